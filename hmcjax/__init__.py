@@ -1,0 +1,1 @@
+"""Bayesian inference when the number of parameters is itself unknown."""

@@ -1,0 +1,1 @@
+"""What the draws say: summaries, metrics, diagnostics, plots and the report."""

@@ -1,0 +1,1 @@
+"""Files in and out: traces, site tables and saved runs."""

@@ -1,0 +1,1 @@
+"""Nuclear spin baths: sites, coherence, the spin model and its moves."""
