@@ -11,17 +11,17 @@ from hmcjax.spins.trace import Experiment
 if TYPE_CHECKING:
     from hmcjax.spins.sites import Sites
 
-MAX_ROWS = 400
+_BINS = 133
+_ROWS_PER_BIN = 3
 
 
-def _bins(a_par: np.ndarray, a_perp: np.ndarray) -> np.ndarray:
-    """A bin number below `MAX_ROWS` for each site.
+def _bins(a_par: np.ndarray, a_perp: np.ndarray) -> list[np.ndarray]:
+    """The sites of each bin, found by halving whichever bin blurs the sum most.
 
-    Bins are halved where they blur the sum most. A∥ sets where a dip falls and must be fine,
-    while a weak dip is nearly linear in A⊥², so coarse bins in A⊥ lose little.
+    A∥ sets where a dip falls, so bins are narrow in A∥ and wide in A⊥.
     """
-    weight = a_perp**2
-    features = np.stack([a_par, 0.5 * weight / a_perp.max()])
+    weight = a_perp**2 + 1e-18  # sites on the axis cut no dip, but must not divide by zero
+    features = np.stack([a_par, 0.01 * weight / np.sqrt(weight.max())])
 
     def spread(members: np.ndarray) -> tuple[float, np.ndarray]:
         values, weights = features[:, members], weight[members]
@@ -32,7 +32,7 @@ def _bins(a_par: np.ndarray, a_perp: np.ndarray) -> np.ndarray:
 
     bins = [np.arange(a_par.size)]
     spreads = [spread(bins[0])]
-    while len(bins) < MAX_ROWS:
+    while len(bins) < _BINS:
         worst = int(np.argmax([blur for blur, _ in spreads]))
         if spreads[worst][0] == 0:
             break
@@ -40,10 +40,22 @@ def _bins(a_par: np.ndarray, a_perp: np.ndarray) -> np.ndarray:
         for half in (members[upper], members[~upper]):
             bins.append(half)
             spreads.append(spread(half))
-    number = np.empty(a_par.size, dtype=np.int32)
-    for index, members in enumerate(bins):
-        number[members] = index
-    return number
+    return bins
+
+
+def _quadrature(a_par: np.ndarray, a_perp: np.ndarray) -> np.ndarray:
+    """A∥, A⊥ and count of the rows that stand for one bin: its Gauss rule in A⊥².
+
+    Long sequences saturate even weak dips, so one rms A⊥ is not enough. Three rows keep the
+    number of sites and the first five moments of A⊥².
+    """
+    square = a_perp**2
+    powers = np.vander((square - square.mean()) / (square.max() or 1), _ROWS_PER_BIN)
+    basis, size, _ = np.linalg.svd(powers, full_matrices=False)
+    basis = basis[:, size > 1e-6 * size[0]]
+    nodes, rotation = np.linalg.eigh(basis.T * square @ basis)
+    share = basis @ rotation
+    return np.stack([a_par @ share**2, np.sqrt(np.abs(nodes)), share.sum(axis=0) ** 2])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,24 +71,21 @@ class DistantBath:
     def of(
         cls, a_par_khz: np.ndarray, a_perp_khz: np.ndarray, isotope: np.ndarray
     ) -> "DistantBath":
-        """Compress single sites to at most 400 rows an isotope, keeping Σ A⊥² in each row."""
-        rows = [np.empty((4, 0))]
+        """Compress single sites to fewer than 400 rows an isotope. Counts need not be whole."""
+        rows, kinds = [np.empty((3, 0))], []
         for kind in np.unique(isotope):
-            # The floor gives sites on the axis, which cut no dip, a weight that can be divided by.
-            a_par = a_par_khz[isotope == kind]
-            a_perp = np.maximum(a_perp_khz[isotope == kind], 1e-9)
-            number = _bins(a_par, a_perp)
-            count, weight = np.bincount(number), np.bincount(number, a_perp**2)
-            centre = np.bincount(number, a_par * a_perp**2) / weight
-            rows.append(np.stack([centre, np.sqrt(weight / count), 0 * count + kind, count]))
-        a_par, a_perp, kinds, count = np.concatenate(rows, axis=1)
-        return cls(a_par, a_perp, kinds.astype(np.int32), count.astype(np.int32))
+            a_par, a_perp = a_par_khz[isotope == kind], a_perp_khz[isotope == kind]
+            for members in _bins(a_par, a_perp):
+                rows.append(_quadrature(a_par[members], a_perp[members]))
+                kinds += [kind] * rows[-1].shape[1]
+        a_par, a_perp, count = np.concatenate(rows, axis=1)
+        return cls(a_par, a_perp, np.array(kinds, dtype=np.int32), count)
 
     def __len__(self) -> int:
         return self.count.size
 
     def __repr__(self) -> str:
-        return f"<DistantBath: {self.count.sum():,} sites in {len(self)} rows>"
+        return f"<DistantBath: {self.count.sum():,.0f} sites in {len(self)} rows>"
 
 
 def bath_depth(sites: "Sites", experiment: Experiment) -> np.ndarray:

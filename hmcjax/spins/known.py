@@ -24,7 +24,7 @@ class ReferenceSpins:
     """A list of known spins.
 
     The errors are standard deviations in kHz. `frequency_khz` is the measured precession
-    frequency with the electron out of m_s = 0. Each of these three is None if not given, and
+    frequency with the electron in m_s = −1. Each of these three is None if not given, and
     NaN for a spin that lacks it. `isotope` indexes `isotopes`.
     """
 

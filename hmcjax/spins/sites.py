@@ -122,6 +122,11 @@ def couplings(a_par_khz: ArrayLike, a_perp_khz: ArrayLike) -> tuple[np.ndarray, 
     return a_par, np.abs(column("a_perp_khz", a_perp, a_par.size))
 
 
+def table_error_khz(a_par_khz: np.ndarray, a_perp_khz: np.ndarray) -> np.ndarray:
+    """The typical error of an A∥ computed by DFT."""
+    return 0.1 + 0.005 * np.hypot(a_par_khz, a_perp_khz)
+
+
 def _classes(start: np.ndarray, *columns: tuple[np.ndarray, ArrayLike]) -> np.ndarray:
     """Refine the classes `start` until each spans at most the tolerance in every column."""
     label = np.unique(start, return_inverse=True)[1]
@@ -236,7 +241,7 @@ class Sites:
         position = _positions(position_ang, a_par.size)
         kind, isotopes = index_isotopes(isotope, a_par.size)
         if error_khz is None:
-            error_khz = 0.1 + 0.005 * np.hypot(a_par, a_perp)
+            error_khz = table_error_khz(a_par, a_perp)
         error = column("error_khz", error_khz, a_par.size)
         if (error <= 0).any():
             raise InputError(f"error_khz is {error.min():g}, but must be above zero.")
@@ -312,7 +317,7 @@ class Sites:
         kinds = " and ".join(kind.name for kind in self.isotopes)
         return (
             f"<Sites {self.name!r}: {len(self):,} of {kinds} in {self.orbit_size.size:,} orbits, "
-            f"{self.distant.count.sum():,} distant>"
+            f"{self.distant.count.sum():,.0f} distant>"
         )
 
     def _orbit_mean(self, values: np.ndarray) -> np.ndarray:
