@@ -32,7 +32,7 @@ def test_selection_splits_sites_into_kept_distant_and_dropped():
 @pytest.mark.parametrize("turn", [0, 30, 17])
 def test_orbits_follow_c3v_however_the_mirrors_lie(turn):
     # Two orbits share one ring and one coupling: only the geometry tells them apart.
-    six, three = [20, -20, 140, 100, 260, 220], [60, 180, 300]
+    six, three = [10, -10, 130, 110, 250, 230], [60, 180, 300]
     position = np.vstack([ring(np.add(six + three, turn)), [0, 0, 7]])
     sites = Sites.from_couplings([20] * 10, [10] * 10, position_ang=position)
     assert sites.orbit_size[sites.orbit].tolist() == [6] * 6 + [3] * 3 + [1]

@@ -111,7 +111,8 @@ def modal_configuration(draws: np.ndarray, reach: np.ndarray) -> np.ndarray:
         cell = cell * (index.max() + 1) + index.reshape(cell.shape)
 
     def occurrences(values: np.ndarray) -> np.ndarray:
-        _, which, counts = np.unique(values, axis=0, return_inverse=True, return_counts=True)
+        rows = 0 if values.ndim > 1 else None
+        _, which, counts = np.unique(values, axis=rows, return_inverse=True, return_counts=True)
         return counts[which.ravel()]
 
     popularity = occurrences(cell.ravel()).reshape(cell.shape).sum(axis=1)

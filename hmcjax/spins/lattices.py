@@ -17,7 +17,7 @@ _DIAMOND_BOND_ANG = _DIAMOND_CELL_ANG * 3**0.5 / 4
 _NV_VACANCY_Z_ANG = -1.702
 _NV_DIPOLE_Z_ANG = -2.19
 _SIC_A_ANG, _SIC_C_ANG = 3.073, 10.053
-_SIC_STACKING = {"hh": (0, 1, 2, 1), "kk": (0, 1, 0, -1)}
+_SIC_STACKING = {"hh": (0, -1, -2, -1), "kk": (0, 1, 0, -1)}
 
 # Median |A∥(dipole) − A∥(DFT)| round the NV centre, in shells with these edges.
 _ERROR_SHELLS_ANG = np.array([5.0, 8.0, 12.0, 16.0, 22.0])

@@ -162,10 +162,10 @@ def _orbits(
         arc = radius * np.abs((azimuth - angle + np.pi / 3) % (2 * np.pi / 3) - np.pi / 3)
         return _classes(rings, (arc, _SAME_PLACE_ANG), (a_par, tolerance), (a_perp, tolerance))
 
-    # Mirrors usually hold the x or y axis. If not, the sixth harmonic of any symmetric weight
-    # points along one, or midway between two.
-    turn = float(np.angle(np.sum(np.cos(rings) * radius * np.exp(6j * azimuth)))) / 6
-    label = min(map(with_mirror, (0.0, np.pi / 2, turn, turn + np.pi / 2)), key=np.max)
+    # Mirrors usually hold the x or y axis. If not, the third harmonic of any symmetric weight
+    # points along one.
+    turn = float(np.angle(np.sum(np.cos(rings) * radius * np.exp(3j * azimuth)))) / 3
+    label = min(map(with_mirror, (0.0, np.pi / 2, turn)), key=np.max)
     size = np.bincount(label)
     keys = [np.round(np.bincount(label, key) / size, 9) for key in (a_perp, a_par, isotope)]
     return np.argsort(np.lexsort(keys)).astype(np.int32)[label]
