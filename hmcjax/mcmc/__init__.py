@@ -1,0 +1,1 @@
+"""Trans-dimensional MCMC for any model. It knows no physics."""

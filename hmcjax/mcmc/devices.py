@@ -1,0 +1,153 @@
+"""Spreading problems and ensembles over every visible device, on one host or many."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hmcjax.errors import InputError
+from hmcjax.mcmc.chunk import Chunk, Walkers, advance
+from hmcjax.mcmc.schedule import Schedule, Tuning
+from hmcjax.mcmc.target import Target
+
+MOST_CPU_DEVICES = 16
+EVERYWHERE = PartitionSpec()
+BY_PROBLEM = PartitionSpec("problem")
+BY_ENSEMBLE = PartitionSpec("problem", "ensemble")
+
+
+def devices() -> list[jax.Device]:
+    """The devices that a run uses.
+
+    One CPU device leaves cores idle, so each core is made a device: unless JAX has already
+    started, or the user has chosen a number.
+    """
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if not chosen and "host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
+        usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        cores = len(usable) if usable else os.cpu_count() or 1
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", min(cores, MOST_CPU_DEVICES))
+    return jax.devices()
+
+
+def agreed(decision: bool) -> bool:
+    """The first host's decision, since clocks differ between hosts."""
+    if jax.process_count() == 1:
+        return decision
+    return bool(multihost_utils.broadcast_one_to_all(np.asarray(decision)))
+
+
+def _mesh(available: Sequence[jax.Device], problems: int, ensembles: int) -> Mesh:
+    """The grid that leaves each device the least work. Ties go to whole problems."""
+
+    def load(rows: int) -> int:
+        return math.ceil(problems / rows) * math.ceil(ensembles / (len(available) // rows))
+
+    rows = min((n for n in range(len(available), 0, -1) if len(available) % n == 0), key=load)
+    grid = np.array(available).reshape(rows, -1)
+    if jax.process_count() == 1:  # across hosts, every one must take part
+        grid = grid[:problems, :ensembles]
+    return Mesh(grid, ("problem", "ensemble"))
+
+
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array | float)
+
+
+def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    """The leaves to trace, and a hashable description of the rest."""
+    leaves, structure = jax.tree.flatten(tree)
+    static = tuple(None if _is_traced(leaf) else leaf for leaf in leaves)
+    return [leaf if _is_traced(leaf) else None for leaf in leaves], (structure, static)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool) -> Callable[..., Chunk]:
+    structure, static = description
+
+    def on_one_device(common: list[Any], marks: jax.Array, own: Any, walkers: Walkers) -> Chunk:
+        def one_problem(inputs: Any) -> Chunk:
+            (leaves, tuning, shared_key), walkers = inputs
+            choices = zip(leaves, common, static, strict=True)
+            merged = [next(x for x in choice if x is not None) for choice in choices]
+            schedule, target = jax.tree.unflatten(structure, merged)
+            return advance(schedule, target, walkers, tuning, shared_key, marks, keep_hot)
+
+        # A CPU core is fastest with one problem in its cache; an accelerator wants them all.
+        if mesh.devices.flat[0].platform == "cpu":
+            return jax.lax.map(one_problem, (own, walkers))
+        return jax.vmap(one_problem)((own, walkers))
+
+    specs = (EVERYWHERE, EVERYWHERE, BY_PROBLEM, BY_ENSEMBLE)
+    return jax.jit(
+        jax.shard_map(
+            on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
+        )
+    )
+
+
+class ShardedScan:
+    """The compiled scan for a batch of like-shaped targets, taking and giving host arrays.
+
+    An array that is the same object in every target, such as a table, is stored once.
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        targets: Sequence[Target],
+        ensembles: int,
+        keep_hot: bool,
+        available: Sequence[jax.Device] | None = None,
+    ) -> None:
+        self._shape = (len(targets), ensembles)
+        self._mesh = _mesh(available or devices(), *self._shape)
+        leaves, descriptions = zip(*(_split((schedule, t)) for t in targets), strict=True)
+        shapes = {tuple(map(np.shape, row)) for row in leaves}
+        if len(set(descriptions)) > 1 or len(shapes) > 1:
+            raise InputError("Targets in one batch must have the same structure and shapes.")
+        columns = list(zip(*leaves, strict=True))
+        same = [all(leaf is column[0] for leaf in column) for column in columns]
+        pairs = list(zip(columns, same, strict=True))
+        self._common = self._place([c[0] if s else None for c, s in pairs], EVERYWHERE)
+        self._own = self._place([None if s else np.stack(c) for c, s in pairs], BY_PROBLEM)
+        self._scan = _compiled(self._mesh, descriptions[0], keep_hot)
+
+    def _padded(self, tree: Any, spec: PartitionSpec) -> Any:
+        """Repeat problems and ensembles until they divide evenly among the devices."""
+
+        def pad(leaf: Any) -> np.ndarray:
+            array = np.asarray(leaf)
+            for axis, shards in enumerate(self._mesh.devices.shape[: len(spec)]):
+                if spare := -array.shape[axis] % shards:
+                    array = array.take(range(array.shape[axis] + spare), axis, mode="wrap")
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+        return jax.tree.map(pad, tree)
+
+    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+        sharding = NamedSharding(self._mesh, spec)
+        return jax.tree.map(
+            lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__),
+            self._padded(tree, spec),
+        )
+
+    def __call__(
+        self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray, marks: np.ndarray
+    ) -> Chunk:
+        one_host = jax.process_count() == 1
+        send = self._padded if one_host else self._place
+        own = (self._own, *send((tuning, shared_keys), BY_PROBLEM))
+        chunk = self._scan(self._common, send(marks, EVERYWHERE), own, send(walkers, BY_ENSEMBLE))
+        if not one_host:
+            chunk = multihost_utils.process_allgather(chunk, tiled=True)
+        problems, ensembles = self._shape
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:problems, :ensembles], chunk)

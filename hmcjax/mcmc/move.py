@@ -1,0 +1,100 @@
+"""The interface of a move, and the one place where proposals are accepted or rejected."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from hmcjax.mcmc.state import Proposal, State, select
+from hmcjax.mcmc.target import Target
+
+
+class Context(NamedTuple):
+    """What one replica is given for one step."""
+
+    key: PRNGKeyArray
+    uniform: Float[Array, " uniform"]  # in (0, 1), as many as `Move.uniforms` asks for
+    beta: Float[Array, ""]
+    scale: Float[Array, ""]  # this rung's factor on the step size, adapted in warm-up
+    shared: Any  # what `Move.prepare` returned
+
+
+class Outcome(NamedTuple):
+    tried: Bool[Array, ""]
+    accepted: Bool[Array, ""]
+    was_nan: Bool[Array, ""]
+
+
+class Move(eqx.Module):
+    """A reversible update of one replica. A subclass needs only `propose`."""
+
+    @abc.abstractmethod
+    def propose(self, context: Context, state: State, target: Any) -> Proposal: ...
+
+    def uniforms(self, target: Any) -> int:
+        """Uniform numbers to draw ahead for each step, which is faster than using the key."""
+        return 0
+
+    def prepare(self, key: PRNGKeyArray, target: Any) -> Any:
+        """Work shared by all replicas for one block. It must not depend on their states."""
+        return None
+
+    def check(self, target: Any) -> None:
+        """Raise InputError if the move does not suit the target. Called outside jit."""
+        return None
+
+    @property
+    def target_rate(self) -> float | None:
+        """The acceptance rate that warm-up steers `Context.scale` towards, if any."""
+        return None
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+
+def accepts(
+    uniform: Float[Array, ""], log_ratio: Array, beta: Array, old: Array, new: Array
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """The Metropolis–Hastings test, and whether it failed on a likelihood of NaN or +inf.
+
+    β multiplies the log-likelihoods `old` and `new` alone: never the prior or the Hastings term.
+    """
+    broken = ~(new < jnp.inf)
+    gain = jnp.where(beta > 0, beta * (new - old), 0.0)
+    return (jnp.log(uniform) < log_ratio + gain) & ~broken, broken & (log_ratio > -jnp.inf)
+
+
+def step(
+    move: Move, context: Context, uniform: Float[Array, ""], state: State, target: Target
+) -> tuple[State, Outcome]:
+    """One Metropolis–Hastings step of one replica."""
+    proposal = move.propose(context, state, target)
+    log_prior = target.prior.log_change(state.point, proposal.point, proposal.touched)
+    log_likelihood, patch = target.reevaluate(state, proposal)
+    accepted, was_nan = accepts(
+        uniform, log_prior + proposal.log_ratio, context.beta, state.log_likelihood, log_likelihood
+    )
+    new = State(
+        select(accepted, proposal.point, state.point),
+        select(accepted, log_likelihood, state.log_likelihood),
+        target.commit(state.cache, patch, accepted),
+        state.correction,
+    )
+    tried = jnp.asarray(proposal.counted)
+    return new, Outcome(tried, accepted & tried, was_nan)
+
+
+def correct(
+    uniform: Float[Array, ""], beta: Float[Array, ""], old: State, new: State, target: Target
+) -> tuple[State, Bool[Array, ""]]:
+    """Accept or undo a run of one reversible move on the term that the run left out.
+
+    The run is reversible for the cheap target, so its Hastings term cancels that target.
+    """
+    correction = target.correction(new.point, new.cache)
+    accepted, was_nan = accepts(uniform, jnp.zeros(()), beta, old.correction, correction)
+    new = State(new.point, new.log_likelihood, new.cache, correction)
+    return select(accepted, new, old), was_nan

@@ -1,0 +1,196 @@
+"""The hybrid schedule: a cycle of blocks, each of which repeats one move."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from hmcjax.errors import InputError
+from hmcjax.mcmc.move import Context, Move, Outcome, correct, step
+from hmcjax.mcmc.state import State
+from hmcjax.mcmc.target import Target
+from hmcjax.mcmc.tempering import AdaptiveLadder, Exchange, Ladder, Standing, exchange
+
+LONGEST_UNCORRECTED_RUN = 5
+
+
+class Block(eqx.Module):
+    """`repeats` steps of `move`. With `swaps`, rungs are exchanged after every step."""
+
+    move: Move
+    repeats: int = eqx.field(static=True, default=1)
+    swaps: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.move, Move):
+            raise InputError(f"A block needs a Move, but got {self.move!r}.")
+        if not isinstance(self.repeats, int) or self.repeats < 1:
+            raise InputError(f"repeats is {self.repeats!r}, but must be a whole number from 1 up.")
+
+
+class Schedule(eqx.Module):
+    """One sweep runs the blocks in order at every rung of the ladder.
+
+    If no block swaps, the sweep ends with one exchange.
+    """
+
+    blocks: tuple[Block, ...]
+    ladder: Ladder
+
+    def __init__(self, blocks: Sequence[Block | Move], ladder: Ladder | None = None) -> None:
+        if not blocks:
+            raise InputError("A schedule needs at least one move.")
+        self.blocks = tuple(b if isinstance(b, Block) else Block(b) for b in blocks)
+        self.ladder = AdaptiveLadder() if ladder is None else ladder
+
+
+class Tuning(NamedTuple):
+    """What warm-up adapts."""
+
+    betas: Float[Array, " rung"]
+    scales: Float[Array, "block rung"]
+
+
+class Counts(NamedTuple):
+    """Of each ensemble. Counts are kept, never ratios."""
+
+    moves: Int[Array, "ensemble block 3 rung"]  # tried, accepted, NaN
+    swaps: Exchange  # summed
+    exchanges: Int[Array, " ensemble"]
+
+    @classmethod
+    def zeros(cls, ensembles: int, blocks: int, rungs: int) -> "Counts":
+        gaps, single = jnp.zeros((ensembles, rungs - 1), jnp.int32), jnp.zeros(ensembles, jnp.int32)
+        swaps = Exchange(gaps, gaps, gaps.astype(float), single)
+        return cls(jnp.zeros((ensembles, blocks, 3, rungs), jnp.int32), swaps, single)
+
+
+class Population(NamedTuple):
+    states: State  # ensembles and replicas share one axis, so that a move's products are one matrix
+    standing: Standing
+    counts: Counts
+
+
+def _swap(
+    ladder: Ladder, betas: Array, population: Population, uniform: Float[Array, "replica 2"]
+) -> Population:
+    states, standing, counts = population
+    shape = standing.rung_of.shape
+    if shape[1] == 1:
+        return population
+    standing, swaps = jax.vmap(exchange, in_axes=(None, None, 0, 0, 0, 0))(
+        ladder,
+        betas,
+        standing,
+        (states.log_likelihood + states.correction).reshape(shape),
+        uniform[:, 0].reshape(shape),
+        uniform[:, 1].reshape(shape)[:, :2],
+    )
+    swaps = jax.tree.map(jnp.add, counts.swaps, swaps)
+    return Population(states, standing, Counts(counts.moves, swaps, counts.exchanges + 1))
+
+
+def _run_block(
+    number: int,
+    schedule: Schedule,
+    target: Target,
+    tuning: Tuning,
+    population: Population,
+    keys: PRNGKeyArray,
+    shared_key: PRNGKeyArray,
+    uniform: Float[Array, "repeat replica uniform"],
+) -> Population:
+    """Each step's uniform numbers are: the move's own, acceptance, correction, and two to swap."""
+    block = schedule.blocks[number]
+    shared, own = block.move.prepare(shared_key, target), block.move.uniforms(target)
+    ensembles, rungs = population.standing.rung_of.shape
+
+    def step_replica(
+        key: PRNGKeyArray, uniform: Array, rung: Array, state: State
+    ) -> tuple[State, Outcome]:
+        beta, scale = tuning.betas[rung], tuning.scales[number, rung]
+        context = Context(key, uniform[:own], beta, scale, shared)
+        return step(block.move, context, uniform[own], state, target)
+
+    def run(population: Population, inputs: tuple[Array, Array]) -> tuple[Population, Array]:
+        (states, standing, counts), (keys, uniform) = population, inputs
+        rung_of = standing.rung_of.reshape(-1)
+
+        def step_all(states: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
+            states, outcome = jax.vmap(step_replica)(*inputs, rung_of, states)
+            return states, jnp.stack(outcome).astype(jnp.int32)
+
+        if target.has_correction:
+            moved, outcomes = jax.lax.scan(step_all, states, (keys, uniform))
+            states, was_nan = jax.vmap(correct, in_axes=(0, 0, 0, 0, None))(
+                uniform[0, :, own + 1], tuning.betas[rung_of], states, moved, target
+            )
+            outcome = outcomes.sum(0, dtype=jnp.int32).at[2].add(was_nan.astype(jnp.int32))
+        else:
+            states, outcome = step_all(states, (keys[0], uniform[0]))
+        population = Population(states, standing, counts)
+        if block.swaps:
+            population = _swap(schedule.ladder, tuning.betas, population, uniform[0, :, -2:])
+        return population, jnp.concatenate([outcome, rung_of[None]])
+
+    longest = LONGEST_UNCORRECTED_RUN if target.has_correction else 1
+    length = max(n for n in range(1, longest + 1) if block.repeats % n == 0)
+    runs = jax.tree.map(
+        lambda x: x.reshape(block.repeats // length, length, *x.shape[1:]), (keys, uniform)
+    )
+    (states, standing, counts), log = jax.lax.scan(run, population, runs)
+
+    log = log.reshape(-1, 4, ensembles, rungs)
+    at_rung = log[:, 3:, :, :, None] == jnp.arange(rungs)
+    by_rung = jnp.where(at_rung, log[:, :3, :, :, None], 0).sum((0, 3), dtype=jnp.int32)
+    moves = counts.moves.at[:, number].add(by_rung.swapaxes(0, 1))
+    return Population(states, standing, counts._replace(moves=moves))
+
+
+def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Uniform numbers that are never 0 or 1, so that their logarithms and quantiles are finite."""
+    uniform = jax.random.uniform(key, shape)
+    return uniform + jnp.finfo(uniform.dtype).eps / 2
+
+
+def sweep(
+    schedule: Schedule,
+    target: Target,
+    tuning: Tuning,
+    population: Population,
+    ensemble_keys: PRNGKeyArray,
+    shared_key: PRNGKeyArray,
+) -> Population:
+    """One cycle of the schedule, for every replica of every ensemble."""
+    rungs = tuning.betas.size
+    widths = [
+        block.move.uniforms(target) + 1 + target.has_correction + 2 * block.swaps
+        for block in schedule.blocks
+    ]
+    total = 2 + sum(w * block.repeats for w, block in zip(widths, schedule.blocks, strict=True))
+    # One call draws the whole sweep's numbers: many small calls compile and run far slower.
+    pool = jax.vmap(lambda key: open_uniform(key, (rungs, total)))(ensemble_keys).reshape(-1, total)
+    used = 2
+    for number, (width, block) in enumerate(zip(widths, schedule.blocks, strict=True)):
+        uniform = pool[:, used : used + width * block.repeats].reshape(-1, block.repeats, width)
+        used += width * block.repeats
+        # Counting from past the pool keeps these keys apart from the bits that filled it.
+        # Unless the move reads them they are compiled away.
+        roots = jax.vmap(jax.random.fold_in, (0, None))(ensemble_keys, rungs * total + number)
+        keys = jax.vmap(lambda key, n=block.repeats: jax.random.split(key, (rungs, n)))(roots)
+        population = _run_block(
+            number,
+            schedule,
+            target,
+            tuning,
+            population,
+            keys.reshape(-1, block.repeats).T,
+            jax.random.fold_in(shared_key, number),
+            uniform.swapaxes(0, 1),
+        )
+    if any(block.swaps for block in schedule.blocks):
+        return population
+    return _swap(schedule.ladder, tuning.betas, population, pool[:, :2])
