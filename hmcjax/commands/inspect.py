@@ -8,6 +8,7 @@ from typing import Any
 from hmcjax.commands.trace_options import add_trace_options, options_for_each
 from hmcjax.errors import FitWarning
 from hmcjax.io.traces import read_points
+from hmcjax.spins.axis_check import check_axis
 
 
 def add_parser(subparsers: Any) -> None:
@@ -15,7 +16,7 @@ def add_parser(subparsers: Any) -> None:
         "inspect",
         help="print a trace's points as they are read",
         description="Print the points as CSV: tau_us,signal[,noise]. Notes go to standard error. "
-        "With the pulses and the field, also check where the dips fall.",
+        "With the pulses and the field, also check that the dips fall where 13C puts them.",
     )
     parser.add_argument(
         "trace", metavar="TRACE", help="a text table, .xlsx, .npy, .npz or qudi file"
@@ -29,6 +30,8 @@ def run(args: argparse.Namespace) -> int:
         warnings.simplefilter("always", FitWarning)
         points = read_points(args.trace, **options_for_each(args, 1)[0])
     alerts = [str(warning.message) for warning in caught]
+    if not points.lacking and (doubt := check_axis(points.trace())):
+        alerts.append(doubt)
     for note in points.notes:
         if not any(alert.endswith(note) for alert in alerts):
             print(f"hmcjax: note: {note}", file=sys.stderr)

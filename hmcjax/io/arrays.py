@@ -30,6 +30,8 @@ def _as_array(name: str, values: Any) -> np.ndarray:
 
 
 def _column(array: np.ndarray) -> Column:
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "us")
     if array.dtype.kind in "fiu":
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     return [cell_text(value) for value in array.tolist()]
@@ -53,11 +55,15 @@ def table_from_columns(name: str, headings: Sequence[object], given: Sequence[An
     check_size(name, length, len(arrays), length * len(arrays))
     columns = [_column(array if array.ndim else array.repeat(length)) for array in arrays]
     # pandas numbers the columns that have no name.
-    headers = [Header.of(heading if isinstance(heading, str) else "") for heading in headings]
+    texts = [heading if isinstance(heading, str) else "" for heading in headings]
+    units = [" (us)" * (array.dtype.kind == "m") for array in arrays]
+    headers = [Header.of(text + unit) for text, unit in zip(texts, units, strict=True)]
     return Table(name, headers, columns, np.arange(1, length + 1))
 
 
 def table_from_object(name: str, source: Any) -> Table:
+    if hasattr(source, "coords") and len(source.dims) == 1:  # xarray
+        source = source.to_pandas()
     if hasattr(source, "reset_index") and hasattr(source, "iloc"):
         index = source.index
         holds_data = any(index.names) or index.dtype.kind == "f" or source.ndim == 1
@@ -67,6 +73,9 @@ def table_from_object(name: str, source: Any) -> Table:
             raise InputError(f"{name} is one column with no τ. Give the pair (tau_us, signal).")
         columns = [frame.iloc[:, at].to_numpy() for at in range(len(headings))]
         return table_from_columns(name, headings, columns)
+    if hasattr(source, "columns"):  # the frames of Polars, Arrow and Astropy
+        names = list(getattr(source, "column_names", source.columns))
+        return table_from_columns(name, names, [source[heading] for heading in names])
     if isinstance(source, Mapping):
         return table_from_columns(name, list(source), list(source.values()))
     array = _as_array(name, source)

@@ -5,20 +5,11 @@ import re
 _MISSING = {
     *("", "nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "na", "n/a", "n.a.", "<na>", "null"),
     *("none", "missing", "-", "--", "---", "–", "—", "?", ".", "inf", "+inf", "-inf", "infinity"),
-    *(
-        "-infinity",
-        "∞",
-        "#n/a",
-        "#nv",
-        "#div/0!",
-        "#value!",
-        "#num!",
-        "#ref!",
-        "1.#qnan",
-        "-1.#ind",
-    ),
+    *("-infinity", "∞", "1.#qnan", "-1.#ind"),
+    *("#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"),
 }
 _SIGNS = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e", "E": "e", "’": "'"})
+_SIGNS |= str.maketrans("０１２３４５６７８９＋－．，", "0123456789+-.,")
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[\s']\d{3})+(?:[.,]\d*)?")
 
 

@@ -25,22 +25,32 @@ CONVENTIONS = {
 # Read as µs, an axis that ends outside this range is far more often in s, ms or ns.
 _USUAL_LONGEST_US = (0.05, 200.0)
 _LONGEST_US = 1e6
-_OTHER_CONVENTIONS = {"total", "full", "spacing", "evolution", "precession", "interpulse", "2"}
+_OTHER_CONVENTIONS = re.compile(
+    r"total|full|spacing|evolution|precession|inter ?pulse|sequence|^2 |\b(?:two|n) ?tau"
+)
+_COUNTED_UNITS = {"cycles", "clk", "ticks", "samples", "bins"}
 
 
 def _is_frequency(header: Header) -> bool:
-    return bool(header.unit(KILOHERTZ)) or header.says(FREQUENCY_WORDS) or "1/s" in header.brackets
+    is_inverse = re.search(r"\b1\s*/\W*(?:2\W*)?(?:tau|[mnu]?s)\b", plain(header.text).lower())
+    is_symbol = header.key() in ("f", "nu", "ν", "omega", "ω") and not header.unit(MICROSECONDS)
+    return bool(header.unit(KILOHERTZ) or header.says(FREQUENCY_WORDS) or is_inverse or is_symbol)
 
 
 def _first_unnamed(table: Table, free: list[int]) -> int:
     """The first column, unless it only numbers the rows."""
-    if len(free) > 2 and table.counts_rows(free[0]):
-        second = table.numbers(free[1])
-        if (np.diff(second[np.isfinite(second)]) >= 0).all():
-            return _first_unnamed(table, free[1:])
+    if len(free) < 3:
+        return free[0]
+    first, second = (table.numbers(column) for column in free[:2])
+    second_rises = (np.diff(second[np.isfinite(second)]) >= 0).all()
+    counts_rows = table.counts_rows(free[0])
+    if counts_rows and second_rises:
+        return _first_unnamed(table, free[1:])
+    # Row numbers have gaps once a table has been filtered.
+    if counts_rows or (second_rises and first.size > 1 and (first % 1 == 0).all()):
         raise table.error(
-            f"{table.label(free[0])} counts in steps of 1, so it could be τ or the row number. "
-            f"Choose τ with {option('tau_column')}."
+            f"{table.label(free[0])} could be τ or the row number. Choose τ with "
+            f"{option('tau_column')}."
         )
     return free[0]
 
@@ -77,7 +87,10 @@ def find_tau(table: Table, free: list[int], unclaimed: list[int]) -> int:
 def _unit_in_comments(table: Table) -> str | None:
     pattern = r"\btau\s*(?:[(\[/_]|in\s)\s*([a-z]+)\b"
     text = plain("\n".join(line[:1000] for line in table.preamble)).lower()
-    units = {unit for unit in re.findall(pattern, text) if unit in MICROSECONDS}
+    # "Time (s): 600" is how long the measurement took, so these must end their line.
+    alone = r"^\W*(?:time|delay|t|units?)(?: in |\s*[:=(\[]\s*)([a-z]+)[)\].]?\s*$"
+    words = re.findall(pattern, text) + re.findall(alone, text, re.MULTILINE)
+    units = {unit for unit in words if unit in MICROSECONDS}
     return units.pop() if len(units) == 1 else None
 
 
@@ -94,9 +107,10 @@ def _unit(table: Table, column: int, longest: float, given: str | None) -> tuple
         if stated and MICROSECONDS[stated] != MICROSECONDS[unit]:
             table.warn(f"τ is read in {unit}, as asked, although its heading is {label}.")
         return unit, "as asked"
-    if stated is None and header.brackets:
+    if stated is None and (header.brackets or header.says(_COUNTED_UNITS)):
         raise table.error(
-            f"the unit of {label} is not a known time. Give it with {option('tau_unit')}."
+            f"the unit of {label} is not a known time. Give it with {option('tau_unit')}, or "
+            "convert the column to µs."
         )
     if unit := stated or _unit_in_comments(table) or "":
         if longest * MICROSECONDS[unit] > _LONGEST_US:
@@ -139,7 +153,7 @@ def read_microseconds(table: Table, column: int, unit: str | None) -> np.ndarray
             f"another column with {option('tau_column')}.",
             negative[0],
         )
-    unit, reason = _unit(table, column, np.nanmax(values, initial=0), unit)
+    unit, reason = _unit(table, column, float(np.nanmax(values, initial=0)), unit)
     table.notes.append(f"τ is {table.label(column)}, in {unit.replace('us', 'µs')} ({reason}).")
     return scaled(values, MICROSECONDS[unit])
 
@@ -148,9 +162,7 @@ def convention_in_heading(table: Table, column: int) -> str:
     """Half the spacing, unless the heading hints at something else."""
     header = table.headers[column]
     text = " ".join((*header.words, *header.brackets))
-    hints = _OTHER_CONVENTIONS & {*header.words[:1]} or [
-        w for w in _OTHER_CONVENTIONS - {"2"} if w in text
-    ]
+    hints = _OTHER_CONVENTIONS.search(text)
     if "half" not in text and (hints or re.search(r"\btau\W*/\s*2", plain(header.text).lower())):
         choices = "; ".join(f"{name!r} for {meaning}" for name, meaning in CONVENTIONS.items())
         raise table.error(

@@ -9,10 +9,11 @@ import numpy as np
 
 from hmcjax.errors import InputError
 from hmcjax.io.cells import is_number, is_text, shown
-from hmcjax.io.headers import UNITS, Header, unit_word
+from hmcjax.io.headers import COUNT_WORDS, SIGNAL_WORDS, TIME_WORDS, UNITS, Header, unit_word
 from hmcjax.io.table import Column, Table, check_size
 
 WHITESPACE = " "
+QUDI_MARK = "---- END HEADER ----"
 _MOST_PREAMBLE_ROWS = 2000
 
 
@@ -51,6 +52,11 @@ def _layout(name: str, rows: list[Row]) -> tuple[int, list[int]]:
     return width, [at for at, (numbers, texts) in enumerate(votes) if numbers >= max(texts, 1)]
 
 
+def _is_rule(row: Row) -> bool:
+    """A line drawn under the header, or a row of units that gives none."""
+    return not "".join(row.cells).strip("-–—:")
+
+
 def _first_data_row(rows: list[Row], width: int, numeric: list[int]) -> int:
     def count(row: Row) -> tuple[int, int]:
         cells = [row.cells[at] for at in numeric if at < len(row.cells)]
@@ -61,13 +67,29 @@ def _first_data_row(rows: list[Row], width: int, numeric: list[int]) -> int:
         if texts == 0:
             return len(row.cells) > 1 or numbers > 0
         # A damaged first row must be reported, not taken for a title.
+        if numbers > texts:
+            return len(row.cells) == width
         starts_as_number = re.match(r"[+-]?[.,]?\d", row.cells[numeric[0]] if numbers else "")
         return len(row.cells) == width and bool(starts_as_number)
 
-    full = (at for at, row in enumerate(rows) if count(row)[0] >= min(2, len(numeric)))
-    start = next((at for at in full if could_be_data(rows[at])), 0)
-    while start and could_be_data(rows[start - 1]):
+    def is_full(row: Row) -> bool:
+        return count(row)[0] >= min(2, len(numeric)) and could_be_data(row)
+
+    def is_header(row: Row) -> bool:
+        is_words = len(row.cells) >= width and not any(map(is_number, row.cells))
+        return is_words and any(Header.of(cell).familiar for cell in row.cells[:20])
+
+    # A few rows of settings may stand above the header, and look like data.
+    header = next((at for at, row in enumerate(rows[:50]) if is_header(row)), -1)
+    if sum(map(is_full, rows[: header + 1])) > min(5, sum(map(is_full, rows[header + 1 : 100]))):
+        header = -1
+    start = next((at for at in range(header + 1, len(rows)) if is_full(rows[at])), 0)
+    while start and could_be_data(rows[start - 1]) and not _is_rule(rows[start - 1]):
         start -= 1
+    if 0 <= header == start - 2 and len(rows[header].cells) == width and all(rows[header].cells):
+        between = rows[start - 1]
+        if len(between.cells) == width and count(between)[0] and not _is_units_row(between.cells):
+            return start - 1
     return start
 
 
@@ -91,6 +113,18 @@ def _join_units(tokens: list[str]) -> list[str]:
     return names
 
 
+def _is_title(names: list[str]) -> bool:
+    """Whether words that happen to be as many as the columns read as prose."""
+    if names[0].endswith(":") or {"vs", "vs.", "versus", "of", "at", "for", "the"} & {*names}:
+        return True
+    headers = [Header.of(name) for name in names[:20]]
+    known = [at for at, head in enumerate(headers) if head.familiar or head.key() in ("x", "y")]
+    if len(names) != 2 or len(known) != 1 or not all(map(str.isalpha, names)):
+        return False
+    # "Coherence trace" and "Measured tau" would swap the columns.
+    return headers[0].says(SIGNAL_WORDS | COUNT_WORDS) or headers[1].says(TIME_WORDS)
+
+
 def _headings(row: Row, width: int, separator: str) -> list[str] | None:
     """The row as one heading for each column, if it can be read so."""
     splits = [row.cells]
@@ -104,13 +138,16 @@ def _headings(row: Row, width: int, separator: str) -> list[str] | None:
         spare = separator != WHITESPACE and not row.is_comment  # columns that are left empty
         fits = len(names) == width or filled == width or (spare and filled > width)
         if fits and sum(map(bool, names)) >= min(2, width) and not any(map(is_number, names[1:])):
+            if names == row.text.split() and " ".join(names) in row.text and _is_title(names):
+                return None
             return [name.strip("\"'") for name in names[: max(width, filled)]]
     return None
 
 
 def _is_units_row(names: list[str]) -> bool:
     units = [unit_word(name.strip("()[]")) for name in names if name]
-    return any(unit in UNITS - {"t", "a"} for unit in units) and not any(map(is_number, names))
+    has_numbers = any(is_number(name) and name != "1" for name in names)  # 1 is "no unit"
+    return any(unit in UNITS - {"t", "a"} for unit in units) and not has_numbers
 
 
 def _find_header(above: list[Row], width: int, separator: str) -> list[str] | None:
@@ -119,7 +156,7 @@ def _find_header(above: list[Row], width: int, separator: str) -> list[str] | No
     fitting = []
     for row in above[:-50:-1]:
         if not units and not fitting and len(row.cells) <= width and _is_units_row(row.cells):
-            units = [cell.strip("()[]") for cell in row.cells]
+            units = ["" if cell in ("1", "-") else cell.strip("()[]") for cell in row.cells]
         elif names := _headings(row, width, separator):
             familiar = any(Header.of(name).familiar for name in names)
             fitting.append((not familiar, row.is_comment, len(fitting), names))
@@ -138,8 +175,9 @@ def _unmatched_header(name: str, last: Row, data: list[Row], width: int) -> list
     if all(_filled_width(row.cells) <= len(names) <= width for row in data):
         return names
     labels = [row.cells[0] for row in data]
-    if len(names) == width - 1 and labels == [str(at + 1) for at in range(len(data))]:
-        return ["", *names]  # R leaves its row numbers without a heading
+    numbers = [str(at) for at in range(len(data) + 1)]
+    if len(names) == width - 1 and labels in (numbers[1:], numbers[:-1]):
+        return ["", *names]  # R and pandas print their row numbers without a heading
     raise InputError(
         f"{name}: the header on line {last.line} has {len(names)} names, but the rows have "
         f"{width} values. Give each column one name. If commas are both the separator and the "
@@ -175,7 +213,7 @@ def table_from_rows(name: str, given: list[Row], separator: str, line_word: str)
     start = _first_data_row(rows, width, numeric)
     if start + 1 < len(rows) and rows[start].cells == ["", *map(str, range(width - 1))]:
         start += 1  # pandas numbers the columns of a frame that has no names
-    above = [row for row in every if row.line < rows[start].line]
+    above = [row for row in every if row.line < rows[start].line and not _is_rule(row)]
     data, footer = rows[start:], []
     while len(data) > 1 and _is_footer(data[-1], numeric):
         footer.append(data.pop())
@@ -183,7 +221,8 @@ def table_from_rows(name: str, given: list[Row], separator: str, line_word: str)
     data = [row for row in data if row.text not in repeated]
 
     names = _find_header(above, width, separator)
-    if names is None and start:
+    # qudi's CSV files name three of five columns. Its own reader names the rest.
+    if names is None and start and not any(QUDI_MARK in row.text.upper() for row in above):
         names = _unmatched_header(name, rows[start - 1], data, width)
     names = names or [""] * width
     for row in data:

@@ -40,10 +40,14 @@ _FAMILIAR = {
 _SYMBOLS = {
     # UTF-8 that was once opened as Windows-1252 comes first.
     **{"Âμ": "u", "μ": "u", "Μ": "u", "\\mu": "u", "τ": " tau ", "Τ": " tau ", "σ": " sigma "},
+    # µ in the Chinese, Japanese and Korean code pages, and where an export has lost it.
+    **dict.fromkeys(("¦Ìs", "ƒÊs", "¥ìs", "\ufffds", "?s"), "us"),
     **{"∥": " par ", "‖": " par ", "||": " par ", "⊥": " perp ", "⟂": " perp ", "±": " err "},
     **{"Å": "A", "å": "a", "ö": "o", "$": ""},
 }
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_OVER_TWO_PI = re.compile(r"/\s*(?:2\s*(?:π|\\?pi)|\(2\s*(?:π|\\?pi)\))", re.IGNORECASE)
+_JOINED_UNIT = re.compile(r"\b(tau|time|delay)([mnpu]s)\b", re.IGNORECASE)
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=\D)(?=\d)|(?<=\d)(?=\D)")
 
 
@@ -69,7 +73,8 @@ class Header:
 
     @classmethod
     def of(cls, text: str) -> "Header":
-        spelt = plain(text[:200])
+        # A∥/2π is how papers write an ordinary frequency.
+        spelt = _JOINED_UNIT.sub(r"\1 \2", _OVER_TWO_PI.sub(" ", plain(text[:200])))
         words: list[str] = []
         for token in re.findall(r"[^\W_]+", _BRACKETED.sub(" ", spelt)):
             words += [token] if token.lower() in UNITS else _CAMEL_CASE.split(token)

@@ -6,6 +6,7 @@ Their headers hold Python reprs. The few values that matter are matched as text,
 import re
 from dataclasses import dataclass
 
+from hmcjax.io.grid import QUDI_MARK
 from hmcjax.io.headers import Header
 from hmcjax.io.table import Table, option
 
@@ -74,7 +75,7 @@ def _name_columns(table: Table, text: str) -> None:
 def read_qudi(table: Table) -> QudiSequence | None:
     """Name the columns of a qudi file and return its sequence. None for any other file."""
     text = "\n".join(line[:10_000] for line in table.preamble)
-    if "---- END HEADER ----" not in text.upper():
+    if QUDI_MARK not in text.upper():
         is_old = any(header.key().startswith("controlledvariable") for header in table.headers)
         return QudiSequence(None) if is_old or "pulsed_measurement_logic" in text else None
     _name_columns(table, text)

@@ -58,7 +58,7 @@ def find_signal(
     if not found:
         raise table.error(f"there is no column of signal beside τ. {table.listing()}")
     if len(found) == 1 or (len(found) == 2 and (paired or counts)):
-        return found, []
+        return sorted(found, key=lambda column: table.headers[column].key() == "signal2"), []
     unnamed = not any(table.headers[column].text for column in found)
     if len(found) == 2 and unnamed and _could_be_error_bars(table, *found):
         return found[:1], found[1:]
@@ -87,7 +87,7 @@ def find_noise(table: Table, free: list[int], signal: list[int]) -> list[int]:
     found = [bars for bars in found if not any(belongs(bars, column) for column in others)]
     if len(found) > 1 or (found and len(signal) == 2):
         raise table.error(
-            f"it is not clear how {table.label(*found)} give the error bars of "
+            f"it is not clear how to take from {table.label(*found)} the error bars of "
             f"{table.label(*signal)}. Name one for each with {option('noise_column')}, or pass "
             f"{option('noise_column', 'none')}."
         )

@@ -15,6 +15,7 @@ from hmcjax.io.couplings import (
     read_couplings,
     read_isotopes,
 )
+from hmcjax.io.headers import plain
 from hmcjax.io.sources import load_table
 from hmcjax.io.table import Table
 from hmcjax.spins.known import ReferenceSpins
@@ -24,7 +25,7 @@ from hmcjax.spins.sites import Isotope
 def _matches(cell: str, value: object) -> bool:
     text = str(value).strip()
     same_number = readings(cell).get(".", cell) == readings(text).get(".")
-    return same_number or cell.casefold() == text.casefold()
+    return same_number or plain(cell).casefold() == plain(text).casefold()
 
 
 def _selected(table: Table, where: Mapping[str, object] | str) -> np.ndarray:

@@ -170,7 +170,8 @@ class Table:
                 )
             else:
                 values[row] = options[self._mark]
-                grouped = grouped or (row + 1 if self._mark not in cell else None)
+                if values[row] == max(options.values(), key=abs):
+                    grouped = grouped or row + 1
         if grouped and not self.decimal:
             note = (
                 f"{shown(cells[grouped - 1])} was read as {values[grouped - 1]:g}, because other "

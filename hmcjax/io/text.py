@@ -20,6 +20,8 @@ _SEPARATORS = ("\t", ";", "|", WHITESPACE, ",")  # the earlier one wins a tie
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+!)|%|//|!)+ ?')
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+
 
 def decode(name: str, content: bytes) -> str:
     """The file's text. Digits are the same in all code pages, so only headings can suffer."""
@@ -30,7 +32,9 @@ def decode(name: str, content: bytes) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        text = content.decode(encoding or "cp1252", errors="replace")
+        # Byte by byte, as a UTF-8 file may have been edited in Windows-1252.
+        text = content.decode(encoding or "utf-8", "replace" if encoding else "surrogateescape")
+        text = text.translate(_WINDOWS_1252)
     text = text.rstrip("\x00\x1a")
     if re.search(r"[\x00-\x08]", text[:100_000]):
         raise InputError(

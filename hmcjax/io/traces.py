@@ -1,6 +1,7 @@
 """Read a coherence trace."""
 
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from hmcjax.errors import InputError
 from hmcjax.io import delays, readout
 from hmcjax.io.arrays import table_from_columns
-from hmcjax.io.headers import GAUSS, Header
+from hmcjax.io.headers import GAUSS, MICROSECONDS, SIGNAL_WORDS, Header
 from hmcjax.io.qudi import read_qudi
 from hmcjax.io.readout import Choice
 from hmcjax.io.sources import load_table
@@ -52,8 +53,9 @@ class Points:
 def _open(source: Any, sheet: str | int | None, decimal: str | None) -> Table:
     if isinstance(source, tuple | list) and len(source) in (2, 3):
         # A list of plain lists could be rows; arrays in it, or a tuple, can only be columns.
-        is_long = any(hasattr(part, "shape") or np.size(part) > 3 for part in source)
+        is_long = any(hasattr(part, "shape") or length_hint(part) > 3 for part in source)
         if isinstance(source, tuple) or is_long:
+            # The name of a Series says nothing of its unit: `frame.tau_ns / 1000` keeps it.
             return table_from_columns("trace", ("tau", "signal", "noise")[: len(source)], source)
     if np.ndim(source if hasattr(source, "dtype") else 0) == 2 and len(source) in (2, 3):
         source = source.T if source.shape[1] > 3 else source
@@ -105,13 +107,15 @@ def _read_setting(table: Table, name: str, column: int | None, given: Any) -> np
 def _in_range(
     table: Table, tau_us: np.ndarray, low: float | None, high: float | None
 ) -> np.ndarray:
-    inside = (tau_us >= (-np.inf if low is None else low)) & (
-        tau_us <= (np.inf if high is None else high)
-    )
+    try:
+        low, high = float(0 if low is None else low), float(np.inf if high is None else high)
+    except (TypeError, ValueError):
+        raise InputError("min_tau_us and max_tau_us must each be one number, in µs.") from None
+    inside = (low <= tau_us) & (tau_us <= high)
     if not inside.any():
         raise table.error(
-            f"no point is left between {option('min_tau_us', low)} and "
-            f"{option('max_tau_us', high)}: τ runs from {tau_us.min():g} to {tau_us.max():g} µs."
+            f"no point is left from {low:g} to {high:g} µs, as τ runs from {tau_us.min():g} to "
+            f"{tau_us.max():g} µs. Change {option('min_tau_us')} or {option('max_tau_us')}."
         )
     if not inside.all():
         table.notes.append(f"Kept the {inside.sum()} of {inside.size} points in the range of τ.")
@@ -222,8 +226,12 @@ def _data_columns(table: Table, taken: list[int]) -> list[int]:
         is_blank = column == 0 and has_names and header.text in ("", "#")
         if column in taken or is_blank or header.key() in _ROW_LABELS:
             return False
-        # A named signal that is full of text must be reported, not passed over.
-        return table.is_numeric(column) or header.key() == "signal"
+        if table.is_numeric(column):
+            return True
+        if readout.is_noise(header):
+            table.warn(f"{table.label(column)} holds no numbers, so it gives no error bars.")
+        # A named τ or signal that is empty or full of text must be reported, not passed over.
+        return header.key(MICROSECONDS) in {"tau", *SIGNAL_WORDS}
 
     return list(filter(holds_data, range(len(table.columns))))
 

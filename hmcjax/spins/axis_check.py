@@ -6,7 +6,7 @@ A warning needs positive evidence: a rescaled axis that matches clearly, and far
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,22 +16,28 @@ from hmcjax.spins.trace import Experiment, Trace
 _FEWEST_POINTS = 30
 _MOST_POINTS = 600
 _FEWEST_DIPS = 1.5
-_CLEAR_CORRELATION = 0.4
+_CLEAR_CORRELATION = 0.3
 _CLEAR_SIGMAS = 3.5
 _FAR_BETTER = 2.0
 # One spin's dips repeat at 2f_L + A∥, so a rate this near to the expected one proves nothing.
 _ONE_SPIN_KHZ = 250.0
 
-_TWO_PI = "Look for an angular frequency in how τ or the field was worked out."
-_CAUSES = {
-    0.5: "divided by 2. Is it the full π–π spacing? Then pass tau_is='full' (--tau-is full).",
-    2.0: "multiplied by 2. Was it halved once too often? Then pass tau_is='half' (--tau-is half).",
-    1e-3: "divided by 1,000. Is it in ns? Give its unit with tau_unit=... (--tau-unit).",
-    1e3: "multiplied by 1,000. Is it in ms? Give its unit with tau_unit=... (--tau-unit).",
+_TWO_PI = "Look for an angular frequency in how they were worked out."
+_UNIT = "Then give its unit with tau_unit=... (--tau-unit)."
+_IN_GAUSS = "field_gauss (--field) is in gauss."
+# Dips repeat at a rate set by τ times the field, so most factors could lie in either.
+_IN_EITHER = {
+    0.5: "divided by 2. Is τ the full π–π spacing? Then pass tau_is='full' (--tau-is full).",
+    2.0: "multiplied by 2. Was τ halved once too often? Then pass tau_is='half' (--tau-is half).",
+    1e-3: f"divided by 1,000. Is τ in ns? {_UNIT}",
+    1e3: f"multiplied by 1,000. Is τ in ms? {_UNIT} {_IN_GAUSS}",
     1 / (2 * math.pi): f"divided by 2π. {_TWO_PI}",
     2 * math.pi: f"multiplied by 2π. {_TWO_PI}",
 }
-_MILLITESLA = "the field were 10 times larger. Is it in mT? field_gauss (--field) is in gauss."
+_IN_FIELD = {
+    10.0: f"multiplied by 10. Is it in mT? {_IN_GAUSS}",
+    1e4: f"multiplied by 10,000. Is it in tesla? {_IN_GAUSS}",
+}
 _TOTAL_TIME = "divided by {}. Is it the total time 2Nτ? Then pass tau_is='total' (--tau-is total)."
 
 
@@ -79,17 +85,31 @@ class _Sweep:
         gammas = [gamma * field_factor for gamma in self.gammas]
         return float(self.signal @ self._detrended(_average_coherence(experiment, gammas)))
 
+    def _suspects(self) -> Iterator[tuple[float, float, str]]:
+        """The usual mistakes, each as the factors on τ and on the field that would undo it."""
+        for factor, advice in _IN_EITHER.items():
+            yield factor, 1, f"τ or the field were {advice}"
+            yield 1, factor, f"τ or the field were {advice}"
+        for factor, advice in _IN_FIELD.items():
+            yield 1, factor, f"the field were {advice}"
+        if self.pulses > 1:
+            yield 1 / (2 * self.pulses), 1, "τ were " + _TOTAL_TIME.format(2 * self.pulses)
+
     def likely_cause(self) -> str | None:
-        causes = {1 / (2 * self.pulses): _TOTAL_TIME.format(2 * self.pulses)} | _CAUSES
-        matches = {f"τ were {c}": self.match(f) for f, c in causes.items() if self.can_test(f)}
-        if self.can_test(10):
-            matches[_MILLITESLA] = self.match(field_factor=10)
+        matches = [
+            (self.match(on_tau, on_field), on_tau * on_field, cause)
+            for on_tau, on_field, cause in self._suspects()
+            if self.can_test(on_tau * on_field)
+        ]
         if not matches:
             return None
-        cause = max(matches, key=lambda text: abs(matches[text]))
-        best, stated = abs(matches[cause]), self.match() * np.sign(matches[cause])
-        clear = max(_CLEAR_CORRELATION, _CLEAR_SIGMAS / math.sqrt(len(self.trace)))
-        return cause if best > max(clear, _FAR_BETTER * stated, -stated) else None
+        best, factor, cause = max(matches, key=lambda match: abs(match[0]))
+        stated = self.match() * np.sign(best)
+        # Noise matches by chance over few points, and another bath's pattern over few dips.
+        dips = factor * self.rates_khz.max() * self.span_ms
+        chance = max(_CLEAR_SIGMAS / math.sqrt(len(self.trace)), 1 / math.sqrt(dips))
+        clear = max(_CLEAR_CORRELATION, chance, _FAR_BETTER * stated, -stated)
+        return cause if abs(best) > clear else None
 
 
 def check_axis(trace: Trace, gammas: Sequence[float] = (GAMMA_13C_KHZ_PER_GAUSS,)) -> str | None:
