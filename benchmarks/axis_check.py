@@ -31,7 +31,7 @@ MISTAKES = (
     (1, 2 * math.pi, "divided by 2π"),
     (1, 0.1, "mT"),
     (1, 1e-4, "tesla"),
-    (None, 1, "total time"),
+    (None, 1, "divided by {total}."),
 )
 
 
@@ -72,7 +72,7 @@ def made_up(kind: str, sites: Sites, random: np.random.Generator) -> Trace:
 
 
 def main() -> None:
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)
     hosts = diamond(radius_ang=22), silicon_carbide(radius_ang=18)
     print(
         f"| traces | false alarms in {RIGHT} | right factor in {WRONG} | wrong factor in {WRONG} |"
@@ -89,7 +89,8 @@ def main() -> None:
                 tau, field = trace.tau_us * (on_tau or 2 * trace.pulses), trace.field_gauss
                 wrong = Trace(tau, trace.signal, pulses=trace.pulses, field_gauss=field * on_field)
                 if warning := check_axis(wrong, gammas):
-                    tally["right" if words in warning else "wrong"] += 1
+                    named = any(words.format(total=2 * n) in warning for n in set(trace.pulses))
+                    tally["right" if named else "wrong"] += 1
         print(f"| {kind} | {tally['false']} | {tally['right']} | {tally['wrong']} |")
 
 

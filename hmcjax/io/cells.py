@@ -8,8 +8,7 @@ _MISSING = {
     *("-infinity", "∞", "1.#qnan", "-1.#ind"),
     *("#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"),
 }
-_SIGNS = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e", "E": "e", "’": "'"})
-_SIGNS |= str.maketrans("０１２３４５６７８９＋－．，", "0123456789+-.,")
+_SIGNS = str.maketrans("−–DdE’０１２３４５６７８９＋－．，", "--eee'0123456789+-.,")
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[\s']\d{3})+(?:[.,]\d*)?")
 
 

@@ -73,7 +73,7 @@ def read_isotopes(
             raise table.error("there is no isotope column, so give one isotope and not several.")
         return (known or [CARBON_13]) * int(rows.sum())
     texts, found = table.texts(column), {}
-    for row in np.flatnonzero(rows):
+    for row in np.flatnonzero(rows).tolist():
         if texts[row] not in found:
             if is_missing(texts[row]):
                 raise table.error("the isotope is missing. Fill it in, or delete the row.", row)

@@ -9,7 +9,15 @@ import numpy as np
 
 from hmcjax.errors import InputError
 from hmcjax.io.cells import is_number, is_text, shown
-from hmcjax.io.headers import COUNT_WORDS, SIGNAL_WORDS, TIME_WORDS, UNITS, Header, unit_word
+from hmcjax.io.headers import (
+    COUNT_WORDS,
+    FAMILIAR,
+    SIGNAL_WORDS,
+    TIME_WORDS,
+    UNITS,
+    Header,
+    unit_word,
+)
 from hmcjax.io.table import Column, Table, check_size
 
 WHITESPACE = " "
@@ -113,6 +121,10 @@ def _join_units(tokens: list[str]) -> list[str]:
     return names
 
 
+def _familiar(names: list[str]) -> int:
+    return sum(Header.of(name).familiar for name in names)
+
+
 def _is_title(names: list[str]) -> bool:
     """Whether words that happen to be as many as the columns read as prose."""
     if names[0].endswith(":") or {"vs", "vs.", "versus", "of", "at", "for", "the"} & {*names}:
@@ -132,7 +144,9 @@ def _headings(row: Row, width: int, separator: str) -> list[str] | None:
         text = re.sub(r"^(columns?|fields)\s*[:=]\s*", "", row.text.strip(), flags=re.I)
         marks = (r"\s*\t\s*", r"\s*[,;]\s*", r"\s{2,}")
         splits = [*(re.split(mark, text) for mark in marks), _join_units(row.cells)]
-        splits += [_join_units(text.split()), row.cells]
+        splits.append(_join_units(text.split()))
+        if not any(cell.startswith(("(", "[")) for cell in row.cells):
+            splits.append(row.cells)
     for names in splits:
         filled = _filled_width(names)
         spare = separator != WHITESPACE and not row.is_comment  # columns that are left empty
@@ -147,18 +161,21 @@ def _headings(row: Row, width: int, separator: str) -> list[str] | None:
 def _is_units_row(names: list[str]) -> bool:
     units = [unit_word(name.strip("()[]")) for name in names if name]
     has_numbers = any(is_number(name) and name != "1" for name in names)  # 1 is "no unit"
-    return any(unit in UNITS - {"t", "a"} for unit in units) and not has_numbers
+    has_names = any(Header.of(name).says(FAMILIAR - {"t"}) for name in names[:20])
+    return any(unit in UNITS - {"t", "a"} for unit in units) and not (has_numbers or has_names)
 
 
 def _find_header(above: list[Row], width: int, separator: str) -> list[str] | None:
     """The nearest row of familiar headings, or else the nearest that fits, with its units row."""
     units: list[str] = []
-    fitting = []
+    fitting: list[tuple[bool, bool, int, list[str]]] = []
     for row in above[:-50:-1]:
         if not units and not fitting and len(row.cells) <= width and _is_units_row(row.cells):
             units = ["" if cell in ("1", "-") else cell.strip("()[]") for cell in row.cells]
         elif names := _headings(row, width, separator):
-            familiar = any(Header.of(name).familiar for name in names)
+            familiar = _familiar(names)
+            if row.is_comment and not familiar and re.search(r"\s\d", " ".join(names)):
+                continue  # "run 12, 401 G" is a remark
             fitting.append((not familiar, row.is_comment, len(fitting), names))
     if not fitting and not units:
         return None
@@ -170,19 +187,26 @@ def _find_header(above: list[Row], width: int, separator: str) -> list[str] | No
 def _unmatched_header(name: str, last: Row, data: list[Row], width: int) -> list[str] | None:
     """Headings that are fewer or more than the columns: an error, unless the rest is plain."""
     names = last.cells[: _filled_width(last.cells)]
-    if sum(Header.of(text).familiar for text in names) < 2 or any(map(is_number, names)):
+    if _familiar(names) < 2 or any(map(is_number, names)):
         return None
     if all(_filled_width(row.cells) <= len(names) <= width for row in data):
         return names
-    labels = [row.cells[0] for row in data]
-    numbers = [str(at) for at in range(len(data) + 1)]
-    if len(names) == width - 1 and labels in (numbers[1:], numbers[:-1]):
-        return ["", *names]  # R and pandas print their row numbers without a heading
     raise InputError(
         f"{name}: the header on line {last.line} has {len(names)} names, but the rows have "
         f"{width} values. Give each column one name. If commas are both the separator and the "
         "decimal mark, save the file with semicolons or tabs between the columns."
     )
+
+
+def _header_beside_row_numbers(
+    above: list[Row], data: list[Row], width: int, separator: str
+) -> list[str] | None:
+    """R and pandas print row numbers without a heading, and the heading # reads as a comment."""
+    numbers = [str(at) for at in range(len(data) + 1)]
+    if [row.cells[0] for row in data] not in (numbers[1:], numbers[:-1]):
+        return None
+    names = _find_header(above, width - 1, separator)
+    return ["", *names] if names and _familiar(names) >= 2 else None
 
 
 def _is_footer(row: Row, numeric: list[int]) -> bool:
@@ -221,6 +245,10 @@ def table_from_rows(name: str, given: list[Row], separator: str, line_word: str)
     data = [row for row in data if row.text not in repeated]
 
     names = _find_header(above, width, separator)
+    numbered = None
+    if _familiar(names or []) < 2:
+        numbered = _header_beside_row_numbers(above, data, width, separator)
+    names = numbered or names
     # qudi's CSV files name three of five columns. Its own reader names the rest.
     if names is None and start and not any(QUDI_MARK in row.text.upper() for row in above):
         names = _unmatched_header(name, rows[start - 1], data, width)
@@ -245,6 +273,8 @@ def table_from_rows(name: str, given: list[Row], separator: str, line_word: str)
         separator,
         preamble=[row.text for row in above],
     )
+    if numbered:
+        table.warn("The first column has no heading and counts the rows, so it is not used.")
     if footer:
         table.warn(
             f"Ignored {len(footer)} row(s) of text at the end, from {shown(footer[-1].text)}."

@@ -32,7 +32,7 @@ ERROR_WORDS = {
     *("sigma", "std", "stdev", "stddev", "stderr", "sd", "sem", "deviation"),
 }
 FREQUENCY_WORDS = {"frequency", "freq", "detuning"}
-_FAMILIAR = {
+FAMILIAR = {
     *(TIME_WORDS | SIGNAL_WORDS | COUNT_WORDS | ERROR_WORDS | FREQUENCY_WORDS),
     *("par", "perp", "apar", "aperp", "parallel", "azz", "zz"),
 }
@@ -96,4 +96,4 @@ class Header:
     @property
     def familiar(self) -> bool:
         """Whether this looks like the heading of a column that some reader wants."""
-        return self.says(_FAMILIAR) or any(unit in UNITS for unit in self.brackets)
+        return self.says(FAMILIAR) or any(unit in UNITS for unit in self.brackets)

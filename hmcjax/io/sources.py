@@ -90,7 +90,8 @@ def _read_npz(name: str, content: bytes) -> Table:
 
 def _sheet_rows(name: str, sheet: Any) -> list[Row]:
     sheet.reset_dimensions()  # the size that a sheet declares can be wrong
-    rows, count = [], 0
+    rows: list[Row] = []
+    count = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         check_size(name, len(rows), 0, count := count + max(len(values), 1))
         cells = [cell_text(value) for value in values]

@@ -85,6 +85,11 @@ class _Sweep:
         gammas = [gamma * field_factor for gamma in self.gammas]
         return float(self.signal @ self._detrended(_average_coherence(experiment, gammas)))
 
+    def clear(self, factor: float = 1) -> float:
+        """The least correlation that counts: few points or few dips often match by chance."""
+        dips = factor * self.rates_khz.max() * self.span_ms
+        return max(_CLEAR_CORRELATION, _CLEAR_SIGMAS / math.sqrt(len(self.trace)), dips**-0.5)
+
     def _suspects(self) -> Iterator[tuple[float, float, str]]:
         """The usual mistakes, each as the factors on τ and on the field that would undo it."""
         for factor, advice in _IN_EITHER.items():
@@ -105,11 +110,7 @@ class _Sweep:
             return None
         best, factor, cause = max(matches, key=lambda match: abs(match[0]))
         stated = self.match() * np.sign(best)
-        # Noise matches by chance over few points, and another bath's pattern over few dips.
-        dips = factor * self.rates_khz.max() * self.span_ms
-        chance = max(_CLEAR_SIGMAS / math.sqrt(len(self.trace)), 1 / math.sqrt(dips))
-        clear = max(_CLEAR_CORRELATION, chance, _FAR_BETTER * stated, -stated)
-        return cause if abs(best) > clear else None
+        return cause if abs(best) > max(self.clear(factor), _FAR_BETTER * stated, -stated) else None
 
 
 def check_axis(trace: Trace, gammas: Sequence[float] = (GAMMA_13C_KHZ_PER_GAUSS,)) -> str | None:
@@ -119,14 +120,17 @@ def check_axis(trace: Trace, gammas: Sequence[float] = (GAMMA_13C_KHZ_PER_GAUSS,
     """
     settings = np.column_stack([trace.pulses, trace.field_gauss])
     _, kind, sizes = np.unique(settings, axis=0, return_inverse=True, return_counts=True)
+    warning = None
     for at in np.argsort(-sizes, kind="stable")[:4]:
         part = trace[kind.ravel() == at]
         if np.unique(part.tau_us).size < _FEWEST_POINTS or np.ptp(part.signal) == 0:
             continue
         sweep = _Sweep(part, gammas)
         if cause := sweep.likely_cause():
-            return (
+            warning = warning or (
                 f"The dips of {trace.name} do not fall where {part.field_gauss[0]:g} G puts them, "
                 f"about every {1e3 / sweep.rates_khz[0]:.3g} µs of τ. They would if {cause}"
             )
-    return None
+        elif sizes.size > 1 and abs(sweep.match()) > sweep.clear():
+            return None  # a mistake in the file's units would have shown in this sweep too
+    return warning
