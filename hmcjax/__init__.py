@@ -1,1 +1,39 @@
-"""Bayesian inference when the number of parameters is itself unknown."""
+"""Trans-dimensional Bayesian inference in JAX, and nuclear spin recovery from coherence traces.
+
+Start with `read_trace`, `recover` and `Posterior.spins`. Other inverse problems use `hmcjax.mcmc`.
+"""
+
+from hmcjax.analysis.posterior import Posterior
+from hmcjax.errors import FitWarning, InputError
+from hmcjax.io.sites import read_sites
+from hmcjax.io.spin_lists import read_spins
+from hmcjax.io.traces import read_trace
+from hmcjax.mcmc.devices import devices
+from hmcjax.spins.known import ReferenceSpins
+from hmcjax.spins.lattices import diamond, silicon_carbide
+from hmcjax.spins.recover import recover
+from hmcjax.spins.simulate import Bath, random_bath, simulate
+from hmcjax.spins.sites import Isotope, Sites
+from hmcjax.spins.trace import Trace
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bath",
+    "FitWarning",
+    "InputError",
+    "Isotope",
+    "Posterior",
+    "ReferenceSpins",
+    "Sites",
+    "Trace",
+    "devices",
+    "diamond",
+    "random_bath",
+    "read_sites",
+    "read_spins",
+    "read_trace",
+    "recover",
+    "silicon_carbide",
+    "simulate",
+]

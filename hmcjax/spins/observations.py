@@ -1,0 +1,87 @@
+"""The data of all traces as one padded vector, and the distribution of its noise."""
+
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from hmcjax.spins.trace import Trace
+
+FEWEST_PADDED_POINTS = 64
+
+
+def padded_length(points: int) -> int:
+    """The next of four sizes to an octave, so that traces of like length share compiled code."""
+    points = max(points, FEWEST_PADDED_POINTS)
+    step = 2 ** (points.bit_length() - 3)
+    return points + -points % step
+
+
+def _log_student_peak(dof: Array) -> Array:
+    """log Γ((ν+1)/2) − log Γ(ν/2) − ½ log(ν/2), whose terms would cancel in float32."""
+    x = 1 / (dof + 2)
+    series = x * (-1 / 4 + x**2 * (1 / 24 + x**2 * (-1 / 20 + x**2 * 17 / 112)))
+    return series + 0.5 * jnp.log1p(-1 / (dof + 1) ** 2)
+
+
+class Observations(eqx.Module):
+    """Padding has zero weight. Signals are divided by `unit`, and have `origin` taken off."""
+
+    signal: Float[Array, " point"]
+    weight: Float[Array, " point"]  # the trace's median error bar over this point's
+    log_tau: Float[Array, " point"]
+    trace_of: Int[Array, " point"]
+    count: Float[Array, " trace"]
+    constant: float  # of the log-likelihood, in the traces' own units
+    heavy_tailed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        traces: Sequence[Trace],
+        origin: np.ndarray,
+        unit: np.ndarray,
+        length: int,
+        heavy_tailed: bool,
+    ) -> "Observations":
+        count = np.array([len(trace) for trace in traces])
+        trace_of = np.repeat(np.arange(len(traces)), count)
+        signal = (np.concatenate([t.signal for t in traces]) - origin[trace_of]) / unit[trace_of]
+        weight = np.concatenate(
+            [np.ones(len(t)) if t.noise is None else np.median(t.noise) / t.noise for t in traces]
+        )
+        log_tau = np.log(np.maximum(np.concatenate([t.tau_us for t in traces]), 1e-30))
+        constant = float(np.log(weight / (unit[trace_of] * math.sqrt(math.tau))).sum())
+        spare = (0, length - count.sum())
+        columns = np.pad(signal, spare), np.pad(weight, spare), np.pad(log_tau, spare, "edge")
+        rest = np.pad(trace_of, spare, "edge"), count.astype(float), constant, heavy_tailed
+        return cls(*columns, *rest)  # type: ignore[arg-type]
+
+    def per_point(self, values: Float[Array, " trace"]) -> Array:
+        return values[0] if self.count.size == 1 else values[self.trace_of]
+
+    def per_trace(self, values: Float[Array, " point"]) -> Float[Array, " trace"]:
+        """Sums over the real points of each trace."""
+        own = (self.trace_of == jnp.arange(self.count.size)[:, None]) & (self.weight > 0)
+        return jnp.where(own, values, 0.0).sum(axis=1)
+
+    def log_likelihood(self, residual: Array, noise: Array, dof: Array) -> Float[Array, ""]:
+        """Gaussian, or Student's t with `dof` degrees of freedom, at the scale `noise`."""
+        square = (residual * self.weight * self.per_point(1 / noise)) ** 2
+        norm = -jnp.log(noise)
+        if not self.heavy_tailed:
+            return self.constant + jnp.sum(self.count * norm) - 0.5 * square.sum()
+        misfit = self.per_point(dof + 1) * jnp.log1p(square * self.per_point(1 / dof))
+        norm += _log_student_peak(dof)
+        return self.constant + jnp.sum(self.count * norm) - 0.5 * misfit.sum()
+
+    def precision(self, residual: Array, noise: Array, dof: Array) -> Float[Array, " point"]:
+        """The weights of the Gaussian that touches the likelihood at these residuals."""
+        precision = (self.weight * self.per_point(1 / noise)) ** 2
+        if not self.heavy_tailed:
+            return precision
+        dof = self.per_point(dof)
+        return precision * (dof + 1) / (dof + precision * residual**2)

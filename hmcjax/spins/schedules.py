@@ -1,0 +1,93 @@
+"""The two schedules, the fast default and the paper's, and how long each runs.
+
+Lengths follow from the problem's size alone, never from a clock, so a seed fixes the draws.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hmcjax.mcmc.birth_death import BirthDeath
+from hmcjax.mcmc.devices import devices
+from hmcjax.mcmc.run import Length
+from hmcjax.mcmc.schedule import Block, Schedule
+from hmcjax.mcmc.tempering import AdaptiveLadder, FixedLadder
+from hmcjax.mcmc.walks import DiscreteWalk, RandomWalk
+from hmcjax.spins.model import KNOWN, SpinModel
+from hmcjax.spins.moves.heat_bath import HeatBath
+from hmcjax.spins.moves.local import AxisWalk, CouplingWalk, KnownWalk
+from hmcjax.spins.moves.pairs import PairMove
+from hmcjax.spins.moves.readout import ReadoutMove, moved_names
+from hmcjax.spins.moves.tiles import TileHeatBath
+from hmcjax.spins.nuisance import PAPER_DECAY
+from hmcjax.spins.settings import Settings
+from hmcjax.spins.sites import Sites
+from hmcjax.spins.trace import Trace
+
+KEPT_DRAWS = 500  # of each ensemble, warm-up included
+PAPER_CYCLES = 143  # of 175 steps: 25,000 in all, and 10,000 of them burn-in
+PAPER_BURN_IN = 0.4
+
+
+def _known_blocks(model: SpinModel) -> list[Block]:
+    known = model.prior.params.parts.get(KNOWN)
+    return [] if known is None else [Block(KnownWalk(), math.ceil(known.shape[0] / 4))]
+
+
+def paper_schedule(model: SpinModel, sites: Sites, settings: Settings) -> Schedule:
+    walk = DiscreteWalk.within("site", sites.position_ang, settings.walk_radius_ang)
+    blocks = [Block(BirthDeath(), 50), Block(walk, 100, swaps=True), *_known_blocks(model)]
+    if PAPER_DECAY in model.nuisance.inferred:
+        blocks.insert(0, Block(RandomWalk(PAPER_DECAY, radius=0.01), 25))
+    return Schedule(blocks, FixedLadder(0.5 ** np.arange(10), random_pair=True))
+
+
+def rung_count(points: int, settings: Settings) -> int:
+    if settings.preset == "paper":
+        return 10
+    return 24 if points <= 512 and settings.couplings == "table" else 16 if points <= 512 else 8
+
+
+def _hottest(model: SpinModel) -> float:
+    """The β at which the data weigh about as much as a few points would."""
+    data, nuisance = model.data, model.nuisance
+    pull = np.asarray(data.count)
+    if "noise" not in nuisance.inferred:
+        scatter = np.bincount(data.trace_of, np.asarray(data.signal * data.weight) ** 2)
+        pull = np.maximum(pull, scatter / np.exp(2 * np.asarray(nuisance.centre["noise"])))
+    return float(np.clip(20 / pull.sum(), 1e-14, 0.05))
+
+
+def default_schedule(model: SpinModel, settings: Settings) -> Schedule:
+    if settings.couplings == "table":
+        blocks = [Block(HeatBath(), 10, swaps=True)]
+    else:
+        blocks = [Block(TileHeatBath(), 3), Block(BirthDeath(), 2)]
+        if settings.capacity > 1:
+            blocks.append(Block(PairMove(), 2))
+        blocks.append(Block(CouplingWalk(), 8, swaps=True))
+    blocks += _known_blocks(model)
+    if moved_names(model):
+        blocks.append(Block(ReadoutMove(), model.data.count.size))
+    if settings.refines_axis:
+        blocks.append(Block(AxisWalk()))
+    rungs, hottest = rung_count(model.data.signal.size, settings), _hottest(model)
+    ladder = AdaptiveLadder(rungs, hottest, max_rejection=0.6, anneal_from=min(1, 10 * hottest))
+    return Schedule(blocks, ladder)
+
+
+def _sweeps(traces: Sequence[Trace], sites: Sites, settings: Settings) -> float:
+    if settings.couplings == "table":
+        return 1000
+    return 3000
+
+
+def run_length(traces: Sequence[Trace], sites: Sites, settings: Settings) -> Length:
+    paper = settings.preset == "paper"
+    sweeps = settings.effort * (PAPER_CYCLES if paper else _sweeps(traces, sites, settings))
+    thin = max(1, round(sweeps / KEPT_DRAWS))
+    kept = max(round(sweeps / thin), 8)
+    warmup = round(kept * (PAPER_BURN_IN if paper else 0.5))
+    ensembles = settings.ensembles or max(2, len(devices()))
+    return Length(ensembles, warmup, settings.draws or kept - warmup, thin)
