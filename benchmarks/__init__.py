@@ -1,0 +1,1 @@
+"""Benchmarks of speed and accuracy. Run each from the checkout: `python -m benchmarks.NAME`."""
