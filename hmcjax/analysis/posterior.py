@@ -76,7 +76,8 @@ class Posterior:
     def spins(self, min_probability: float = 0.05) -> "pd.DataFrame":
         """One row for each spin: the probability that it is there, and its couplings if it is.
 
-        Intervals hold 95%. Resolved spins come first, the most probable at the top.
+        Intervals hold 95%, and the most probable spin comes first. Weak spins that wander over
+        the prior count in k but get no row. docs/results.md explains the columns.
         """
         if not 0 <= min_probability <= 1:
             raise InputError(f"min_probability is {min_probability}, but must be from 0 to 1.")
@@ -183,7 +184,7 @@ class Posterior:
         return save(self, folder, overwrite, report)
 
     def __repr__(self) -> str:
-        from hmcjax.analysis.report import as_text
+        from hmcjax.analysis.wording import as_text
 
         return as_text(self)
 

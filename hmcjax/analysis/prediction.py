@@ -1,0 +1,111 @@
+"""The signal that the draws predict, and how far the data lie from it."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmcjax.errors import InputError
+from hmcjax.spins.signal import signals
+from hmcjax.spins.trace import Experiment, Trace
+
+if TYPE_CHECKING:
+    from hmcjax.analysis.posterior import Posterior
+
+# The mean of this many draws is off by a fourteenth of the posterior's own spread.
+_DRAWS = 200
+_BLOCK_POINTS = 20_000
+_FEWEST_FOR_SCATTER = 20
+
+
+class Fit(NamedTuple):
+    """The posterior mean of the noiseless signal at each point, and its central interval."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def chosen_trace(posterior: "Posterior", trace: int) -> Trace:
+    count = len(posterior.traces)
+    if not isinstance(trace, int | np.integer) or not 0 <= trace < count:
+        raise InputError(f"trace is {trace!r}, but must be an index from 0 to {count - 1}.")
+    return posterior.traces[trace]
+
+
+def experiment_like(
+    posterior: "Posterior",
+    trace: int,
+    tau_us: ArrayLike,
+    pulses: ArrayLike | None,
+    field_gauss: ArrayLike | None,
+    transition: ArrayLike | None,
+) -> Experiment:
+    """The points `tau_us`, with the settings of a fitted trace wherever none are given."""
+    fitted, tau = chosen_trace(posterior, trace), np.ravel(tau_us)
+    settings = {}
+    given = {"pulses": pulses, "field_gauss": field_gauss, "transition": transition}
+    for name, value in given.items():
+        own = getattr(fitted, name)
+        if value is not None:
+            settings[name] = np.ravel(value) if np.ndim(value) else value
+        elif (own == own[0]).all():
+            settings[name] = own[0]
+        elif np.array_equal(tau, fitted.tau_us):
+            settings[name] = own
+        else:
+            raise InputError(
+                f"The trace {fitted.name!r} has several values of {name}. Give {name}: one "
+                "value, or one for each τ."
+            )
+    return Experiment(tau, **settings)
+
+
+def drawn_signals(
+    posterior: "Posterior", experiment: Experiment, trace: int, most: int, coherent: bool = False
+) -> np.ndarray:
+    """The signal of at most `most` draws, as (draw, point)."""
+    damp_whole = posterior.settings.get("preset") == "paper"
+    draws, sites = posterior.flat_draws(most), posterior.sites
+    values = signals(draws, experiment, sites, trace, damp_whole=damp_whole, coherent=coherent)
+    return np.asarray(values, dtype=np.float64)
+
+
+def summarise(
+    posterior: "Posterior", experiment: Experiment, trace: int, level: float = 0.95
+) -> Fit:
+    columns = experiment.tau_us, experiment.pulses, experiment.field_gauss, experiment.transition
+    tails, blocks = [(1 - level) / 2, (1 + level) / 2], []
+    for start in range(0, len(experiment), _BLOCK_POINTS):
+        block = Experiment(*(column[start : start + _BLOCK_POINTS] for column in columns))
+        values = drawn_signals(posterior, block, trace, _DRAWS)
+        blocks.append(np.vstack([values.mean(axis=0), np.quantile(values, tails, axis=0)]))
+    return Fit(*np.concatenate(blocks, axis=1))
+
+
+def relative_bars(trace: Trace) -> np.ndarray:
+    """Each point's error bar over the median one."""
+    return np.ones(len(trace)) if trace.noise is None else trace.noise / np.median(trace.noise)
+
+
+def stated_noise(posterior: "Posterior", trace: int) -> float:
+    """The RMS noise that the user or the file stated, or NaN."""
+    data, stated = posterior.traces[trace], posterior.settings.get("stated_noise")
+    scale = stated[trace] if stated else None
+    if scale is None:
+        scale = np.nan if data.noise is None else np.median(data.noise)
+    return float(scale * np.sqrt(np.mean(relative_bars(data) ** 2)))
+
+
+def point_scatter(trace: Trace, mean: np.ndarray) -> float:
+    """The RMS noise that neighbouring points show, whatever the model, or NaN if they are few.
+
+    Sharp dips inflate it in the signal, and a poor fit in the residual, so the lesser counts.
+    """
+    if len(trace) < _FEWEST_FOR_SCATTER:
+        return np.nan
+    order = np.lexsort((trace.tau_us, trace.pulses, trace.field_gauss, trace.transition))
+    bars = relative_bars(trace)[order]
+    spread = np.sqrt(np.convolve(bars**2, [1, 4, 1], "valid"))
+    bends = np.diff(np.stack([trace.signal, trace.signal - mean])[:, order], 2) / spread
+    return float(1.4826 * np.median(np.abs(bends), axis=1).min() * np.sqrt(np.mean(bars**2)))

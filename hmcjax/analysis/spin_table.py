@@ -1,0 +1,160 @@
+"""One row for each spin, whichever slots it sat in. A row takes at most one spin from a draw."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hmcjax.analysis.peaks import find_peaks
+from hmcjax.spins.sites import Sites
+
+if TYPE_CHECKING:
+    from hmcjax.analysis.posterior import Posterior
+
+CONFIDENT, LIKELY = 0.9, 0.5
+_DRAWS = 2000
+_SAME_KHZ = 0.1  # couplings this close are the same: the paper's tolerance
+_NEARBY_KHZ = np.array([0.5, 3.0])
+_COLUMNS = {
+    "probability": float,
+    "a_par_khz": float,
+    "a_par_low_khz": float,
+    "a_par_high_khz": float,
+    "a_perp_khz": float,
+    "a_perp_low_khz": float,
+    "a_perp_high_khz": float,
+    "isotope": str,
+    "multiplicity": int,
+    "known": bool,
+    "on_site": float,
+    "sites": object,
+    "positions_ang": object,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class SpinTable:
+    rows: pd.DataFrame
+    disputed: np.ndarray  # (row,) sure in one ensemble, while another has nothing near it
+
+
+@dataclass(frozen=True, eq=False)
+class _Spins:
+    """Every spin of the draws in use, on one axis."""
+
+    couplings: np.ndarray  # (spin, 2)
+    isotope: np.ndarray
+    site: np.ndarray
+    slot: np.ndarray
+    draw: np.ndarray
+    chain_of_draw: np.ndarray
+
+    @classmethod
+    def of(cls, posterior: "Posterior") -> "_Spins":
+        chains, length = posterior.draws["k"].shape
+        each = min(length, max(1, _DRAWS // chains))
+        draws = posterior.flat_draws(chains * each)
+        filled = np.isfinite(draws["a_par_khz"] + draws["a_perp_khz"])
+        both = np.stack([draws["a_par_khz"][filled], np.abs(draws["a_perp_khz"][filled])], axis=1)
+        draw, slot = np.nonzero(filled)
+        isotope, site = (draws[name][filled].astype(int) for name in ("isotope", "site"))
+        return cls(both.astype(float), isotope, site, slot, draw, np.arange(chains).repeat(each))
+
+    def counts(self, isotope: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """How many spins each draw has in a box of couplings."""
+        a_par, a_perp = self.couplings.T
+        box = np.flatnonzero((low[0] <= a_par) & (a_par <= high[0]))
+        box = box[(low[1] <= a_perp[box]) & (a_perp[box] <= high[1])]
+        own = box[self.isotope[box] == isotope]
+        return np.bincount(self.draw[own], minlength=self.chain_of_draw.size)
+
+    def share_by_chain(self, draws: np.ndarray) -> np.ndarray:
+        totals = np.bincount(self.chain_of_draw)
+        return np.bincount(self.chain_of_draw[draws], minlength=totals.size) / totals
+
+
+def _by_orbit(spins: _Spins, chosen: np.ndarray, sites: Sites) -> list[np.ndarray]:
+    """The first spin of each orbit in each draw, then the second, and so on."""
+    orbit = sites.orbit[spins.site[chosen]]
+    table = np.stack([sites.orbit_a_par_khz, sites.orbit_a_perp_khz, sites.orbit_isotope], axis=1)
+    visits = np.bincount(orbit, minlength=len(table))
+    group = np.full(len(table), -1)
+    # Orbits that differ by less than the tolerance would split one spin's probability.
+    for leader in np.argsort(-visits, kind="stable")[: np.count_nonzero(visits)]:
+        if group[leader] < 0:
+            group[(np.abs(table - table[leader]) <= _SAME_KHZ).all(axis=1) & (group < 0)] = leader
+    key = group[orbit] * spins.chain_of_draw.size + spins.draw[chosen]
+    order = np.argsort(key, kind="stable")
+    copy = np.arange(key.size) - np.searchsorted(key[order], key[order])
+    row = copy * len(table) + group[orbit][order]
+    by_row = np.argsort(row, kind="stable")
+    return np.split(chosen[order][by_row], np.flatnonzero(np.diff(row[by_row])) + 1)
+
+
+def _by_peak(spins: _Spins, chosen: np.ndarray, posterior: "Posterior") -> list[np.ndarray]:
+    trace, groups = max(posterior.traces, key=len), []
+    field = -trace.transition[0] * np.median(trace.field_gauss)
+    for index, isotope in enumerate(posterior.sites.isotopes):
+        own = chosen[spins.isotope[chosen] == index]
+        a_par, a_perp = spins.couplings[own].T
+        along = isotope.gamma_khz_per_gauss * field + a_par
+        # The frequency straightens the curved ridge of a spin, but folds where A∥ cancels γB.
+        straighten = (np.abs(along) > a_perp).all() and (np.sign(along) == np.sign(along[:1])).all()
+        points = np.stack([np.hypot(along, a_perp) if straighten else a_par, a_perp], axis=1)
+        peaks = find_peaks(points, spins.draw[own], spins.chain_of_draw.size)
+        groups += [own[members] for members in peaks]
+    return groups
+
+
+def _candidates(site: np.ndarray, sites: Sites) -> np.ndarray:
+    """All sites of the orbits that hold 95% of a spin's visits, the most visited first."""
+    orbits, visits = np.unique(sites.orbit[site], return_counts=True)
+    order = np.argsort(-visits, kind="stable")
+    needed = np.cumsum(visits[order]) - visits[order] < 0.95 * site.size
+    return np.array([s for o in orbits[order][needed] for s in np.flatnonzero(sites.orbit == o)])
+
+
+def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> dict[str, Any]:
+    draw, site, isotope = spins.draw[members], spins.site[members], spins.isotope[members[0]]
+    low, middle, high = np.quantile(spins.couplings[members], [0.025, 0.5, 0.975], axis=0)
+    alike = spins.counts(isotope, low - _SAME_KHZ, high + _SAME_KHZ)[draw]
+    on_site = np.mean(site >= 0)
+    candidates = _candidates(site[site >= 0], sites).astype(int) if on_site >= 0.05 else site[:0]
+    positions = sites.position_ang[candidates]
+    disputed = False
+    if spins.share_by_chain(draw).max() >= CONFIDENT:
+        nearby = spins.counts(isotope, low - _NEARBY_KHZ, high + _NEARBY_KHZ)
+        disputed = spins.share_by_chain(np.flatnonzero(nearby)).min() <= 1 - CONFIDENT
+    values = (
+        members.size / spins.chain_of_draw.size,
+        *(bound[axis] for axis in (0, 1) for bound in (middle, low, high)),
+        sites.isotopes[isotope].name,
+        max(1, np.bincount(alike).argmax()),
+        spins.slot[members[0]] < known,
+        on_site,
+        tuple(candidates.tolist()),
+        tuple(map(tuple, positions[np.isfinite(positions[:, 0])].round(3).tolist())),
+    )
+    return {**dict(zip(_COLUMNS, values, strict=True)), "disputed": disputed}
+
+
+def tabulate(posterior: "Posterior") -> SpinTable:
+    spins, sites = _Spins.of(posterior), posterior.sites
+    known = int(posterior.settings.get("known_count") or 0)
+    searched = spins.slot >= known
+    pinned = searched & (spins.site >= 0) & (posterior.settings.get("couplings") == "table")
+    groups = [np.flatnonzero(spins.slot == slot) for slot in range(known)]
+    groups += _by_orbit(spins, np.flatnonzero(pinned), sites)
+    groups += _by_peak(spins, np.flatnonzero(searched & ~pinned), posterior)
+    least = max(1, spins.chain_of_draw.size // 50)
+    records = [_describe(spins, group, sites, known) for group in groups if group.size >= least]
+    records.sort(
+        key=lambda row: (
+            -round(row["probability"], 2),
+            -np.hypot(row["a_par_khz"], row["a_perp_khz"]),
+        )
+    )
+    rows = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
+    rows.index = pd.RangeIndex(1, len(rows) + 1, name="spin")
+    return SpinTable(rows, np.array([row["disputed"] for row in records], dtype=bool))
