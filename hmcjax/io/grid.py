@@ -210,6 +210,8 @@ def _header_beside_row_numbers(
 
 
 def _is_footer(row: Row, numeric: list[int]) -> bool:
+    if "".join(row.cells[:1]).lower().rstrip(":") in ("total", "sum", "mean", "average"):
+        return True
     first = row.cells[numeric[0]] if numeric[0] < len(row.cells) else "end"
     is_word = is_text(first) and not re.match(r"[+-]?[.,]?\d", first)
     return is_word or (is_text("".join(row.cells[:1])) and not any(map(is_number, row.cells)))

@@ -61,6 +61,12 @@ def test_a_spin_list_with_labels_errors_and_a_selection():
     assert (spins.label, spins.a_par_err.tolist(), spins.a_perp_err) == (("C2",), [0.1], None)
 
 
+def test_a_row_of_totals_is_no_spin():
+    with pytest.warns(FitWarning, match="Total"):
+        spins = read_spins(io.StringIO("label,a_par_khz,a_perp_khz\nC1,1,2\nC2,3,4\nTotal,4,6"))
+    assert spins.label == ("C1", "C2")
+
+
 def test_published_tables(data_dir):
     sites = read_sites(data_dir / "nv-2.txt")
     assert len(sites) == 3518
