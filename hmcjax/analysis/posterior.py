@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from hmcjax.analysis.prediction import Fit
     from hmcjax.analysis.spin_table import SpinTable
     from hmcjax.analysis.verdict import Concern
-    from hmcjax.spins.sites import Sites
+    from hmcjax.spins.sites import Isotope, Sites
 
 SLOT_VARIABLES = ("a_par_khz", "a_perp_khz", "site", "isotope")
 NUISANCE_VARIABLES = (
@@ -147,7 +147,7 @@ class Posterior:
         a_par_khz: ArrayLike | None = None,
         a_perp_khz: ArrayLike | None = None,
         *,
-        isotope: str | None = None,
+        isotope: "Isotope | str | None" = None,
     ) -> "xr.DataArray":
         """The Δχ² that one more spin would have left in the data, on a grid of couplings.
 

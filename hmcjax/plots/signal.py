@@ -1,0 +1,69 @@
+"""The data and the model's signal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hmcjax.analysis.posterior import Posterior
+from hmcjax.analysis.prediction import chosen_trace
+from hmcjax.errors import InputError
+from hmcjax.plots.style import BLUE, GREY, TAU, labelled, legend_above, new_axes
+
+
+def fit(
+    posterior: Posterior,
+    trace: int = 0,
+    *,
+    tau_range_us: tuple[float, float] | None = None,
+    ax: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes]:
+    """The data with the posterior mean and its 95% band, and the residuals on a second axes."""
+    data = chosen_trace(posterior, trace)
+    shown = np.argsort(data.tau_us, kind="stable")
+    if tau_range_us is not None:
+        start, stop = tau_range_us
+        shown = shown[(start <= data.tau_us[shown]) & (data.tau_us[shown] <= stop)]
+        if shown.size == 0:
+            raise InputError(
+                f"tau_range_us is {tau_range_us}, but the trace's τ runs from "
+                f"{data.tau_us.min():g} to {data.tau_us.max():g} µs."
+            )
+    if ax is None:
+        ax = new_axes(2, (9, 4.5), sharex=True, height_ratios=[3, 1])
+    if isinstance(ax, Axes) or len(ax) != 2:
+        raise InputError("ax must be a pair of axes, one for the fit and one for the residuals.")
+    top, bottom = labelled(ax[0], "", "signal"), labelled(ax[1], TAU, "residual")
+    data, (mean, low, high) = data[shown], (part[shown] for part in posterior._fits[trace])
+    tau, size = data.tau_us, 4.5 if len(data) < 400 else 2.5
+
+    top.plot(tau, data.signal, ".", color=GREY, markersize=size, label="data")
+    if data.noise is not None and len(data) < 400:
+        top.vlines(tau, data.signal - data.noise, data.signal + data.noise, colors=GREY, lw=0.6)
+    if any(np.ptp(setting) for setting in (data.pulses, data.field_gauss, data.transition)):
+        # A line would join points that belong to different curves.
+        top.plot(tau, mean, "_", color=BLUE, label="posterior mean")
+        top.vlines(tau, low, high, colors=BLUE, alpha=0.4, label="95% band")
+    else:
+        top.plot(tau, mean, color=BLUE, lw=1, label="posterior mean")
+        top.fill_between(tau, low, high, color=BLUE, alpha=0.3, lw=0, label="95% band")
+    legend_above(top)
+    bottom.axhline(0, color=BLUE, lw=0.8)
+    bottom.plot(tau, data.signal - mean, ".", color=GREY, markersize=size)
+    return top, bottom
+
+
+def decay(posterior: Posterior, trace: int = 0, *, ax: Axes | None = None) -> Axes:
+    """The envelope exp(−(τ/decay_us)^stretch) over the trace's τ, with its 95% band."""
+    tau = np.linspace(0, chosen_trace(posterior, trace).tau_us.max(), 100)
+    draws, ax = posterior.flat_draws(1000), labelled(ax, TAU, "envelope")
+    time, stretch = (draws[name][:, trace, None].astype(float) for name in ("decay_us", "stretch"))
+    envelope = np.exp(-((tau / time) ** stretch))
+    low, middle, high = np.quantile(envelope, [0.025, 0.5, 0.975], axis=0)
+    typical = np.quantile(time, 0.5, method="nearest")
+    label = f"decay time {typical:,.4g} µs" if np.isfinite(typical) else "no decay"
+    ax.plot(tau, middle, color=BLUE, label=label)
+    ax.fill_between(tau, low, high, color=BLUE, alpha=0.3, lw=0, label="95% band")
+    ax.set_ylim(0, 1.05)
+    legend_above(ax)
+    return ax
