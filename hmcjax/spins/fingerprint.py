@@ -1,0 +1,37 @@
+"""Digests that say whether two fits have the same input. Names and notes do not count."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from hmcjax.spins.sites import Sites
+from hmcjax.spins.trace import Trace
+
+
+def _digest(arrays: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        # Single precision hides the last bits, in which two machines' lattices may differ.
+        values = np.asarray([] if array is None else array, "<f4")
+        digest.update(repr(values.shape).encode())
+        digest.update(np.where(np.isnan(values), np.nan, values).astype("<f4").tobytes())
+    return digest.hexdigest()
+
+
+def of_traces(traces: Sequence[Trace]) -> str:
+    columns = ("tau_us", "pulses", "field_gauss", "transition", "signal", "noise")
+    return _digest(getattr(trace, name) for trace in traces for name in columns)
+
+
+def of_sites(sites: Sites) -> str:
+    own = ("position_ang", "a_par_khz", "a_perp_khz", "isotope", "error_khz")
+    return _digest(
+        [
+            *(getattr(sites, name) for name in own),
+            [(kind.gamma_khz_per_gauss, kind.abundance) for kind in sites.isotopes],
+            *(getattr(sites.distant, field.name) for field in fields(sites.distant)),
+        ]
+    )
