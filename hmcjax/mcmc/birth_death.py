@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from hmcjax.errors import InputError
 from hmcjax.mcmc.move import Context, Move
 from hmcjax.mcmc.state import Proposal, State, select
 from hmcjax.mcmc.target import Target
@@ -16,6 +17,10 @@ class BirthDeath(Move):
 
     def uniforms(self, target: Target) -> int:
         return 2 + target.prior.item.uniforms
+
+    def check(self, target: Target) -> None:
+        if not target.prior.item.uniforms:
+            raise InputError("BirthDeath needs a model with slots. Leave it out of the schedule.")
 
     def propose(self, context: Context, state: State, target: Target) -> Proposal:
         slots, prior = state.point.slots, target.prior.item

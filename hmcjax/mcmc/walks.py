@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.distributions import Categorical, Distribution
+from hmcjax.mcmc.distributions import Categorical, Distribution, LogUniform
 from hmcjax.mcmc.move import Context, Move
 from hmcjax.mcmc.slots import uniform_index
 from hmcjax.mcmc.state import Proposal, State
@@ -25,6 +25,10 @@ def reflect(value: Array, low: Array, high: Array) -> Array:
     phase = (value - low) / (2 * width)
     folded = low + 2 * width * jnp.abs(phase - jnp.round(phase))
     return jnp.where((value >= low) & (value <= high), value, folded)
+
+
+def _one_element(uniform: Float[Array, ""], value: Array) -> Array:
+    return jnp.arange(value.size).reshape(value.shape) == uniform_index(uniform, value.size)
 
 
 class _Walk(Move):
@@ -64,7 +68,8 @@ class RandomWalk(_Walk):
     """A uniform step of one element of a continuous parameter, reflected at its prior's bounds.
 
     With a `radius` the step is at most that. Without, each rung's step adapts in warm-up, and
-    varies at random over two decades to suit sharp and broad items alike.
+    varies at random over two decades to suit sharp and broad items alike. Under a LogUniform
+    prior it is then a step in the logarithm, whose Hastings term is new / old.
     """
 
     parameter: str = eqx.field(static=True)
@@ -82,13 +87,33 @@ class RandomWalk(_Walk):
 
     def _moved(self, context: Context, value: Array, prior: Distribution) -> tuple[Array, Array]:
         _, which, direction, size = context.uniform
-        radius: Array | float | None = self.radius
-        if radius is None:
-            width = prior.quantile(jnp.asarray(0.75)) - prior.quantile(jnp.asarray(0.25))
-            radius = width * jnp.minimum(context.scale * 100**-size, 4.0)
-        chosen = jnp.arange(value.size).reshape(value.shape) == uniform_index(which, value.size)
-        moved = value + jnp.where(chosen, radius * (2 * direction - 1), 0.0)
+        step = jnp.where(_one_element(which, value), 2 * direction - 1, 0.0)
+        if self.radius is not None:
+            step *= self.radius
+        else:
+            step *= jnp.minimum(context.scale * 100**-size, 4.0)
+            if isinstance(prior, LogUniform):
+                down, up = jnp.log(prior.low / value), jnp.log(prior.high / value)
+                growth = reflect(step * (up - down) / 2, down, up)
+                return value * jnp.exp(growth), growth.sum()
+            step *= prior.quantile(jnp.asarray(0.75)) - prior.quantile(jnp.asarray(0.25))
+        moved = value + step
         return (moved if prior.bounds is None else reflect(moved, *prior.bounds)), jnp.zeros(())
+
+
+class Redraw(_Walk):
+    """A fresh draw of one element from its prior: for an index with no order, or distant modes."""
+
+    parameter: str = eqx.field(static=True)
+
+    def check(self, target: Target) -> None:
+        if not self._prior(target).proper:
+            raise InputError(f"{self.name} cannot draw from an improper prior. Use RandomWalk.")
+
+    def _moved(self, context: Context, value: Array, prior: Distribution) -> tuple[Array, Array]:
+        fresh = prior.quantile(jnp.full(value.shape, context.uniform[2]))
+        moved = jnp.where(_one_element(context.uniform[1], value), fresh, value)
+        return moved, jnp.sum(prior.log_prob(value) - prior.log_prob(moved))
 
 
 class DiscreteWalk(_Walk):
@@ -130,6 +155,8 @@ class DiscreteWalk(_Walk):
         points = np.asarray(positions, float).reshape(len(positions), -1)  # type: ignore
         if not np.isfinite(points).all():
             raise InputError("A walk within a radius needs a finite position for every index.")
+        if not radius > 0:
+            raise InputError(f"The radius is {radius}, but must be above zero.")
         near = KDTree(points).query_ball_point(points, radius)
         return cls(parameter, [[j for j in row if j != i] for i, row in enumerate(near)])
 
