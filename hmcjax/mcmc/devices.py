@@ -18,6 +18,7 @@ from hmcjax.mcmc.schedule import Schedule, Tuning
 from hmcjax.mcmc.target import Target
 
 MOST_CPU_DEVICES = 16
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
 EVERYWHERE = PartitionSpec()
 BY_PROBLEM = PartitionSpec("problem")
 BY_ENSEMBLE = PartitionSpec("problem", "ensemble")
@@ -72,6 +73,7 @@ def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
 @functools.lru_cache(maxsize=64)
 def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool) -> Callable[..., Chunk]:
     structure, static = description
+    on_cpu = mesh.devices.flat[0].platform == "cpu"
 
     def on_one_device(common: list[Any], marks: jax.Array, own: Any, walkers: Walkers) -> Chunk:
         def one_problem(inputs: Any) -> Chunk:
@@ -82,16 +84,15 @@ def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool) -> Calla
             return advance(schedule, target, walkers, tuning, shared_key, marks, keep_hot)
 
         # A CPU core is fastest with one problem in its cache; an accelerator wants them all.
-        if mesh.devices.flat[0].platform == "cpu":
+        if on_cpu:
             return jax.lax.map(one_problem, (own, walkers))
         return jax.vmap(one_problem)((own, walkers))
 
     specs = (EVERYWHERE, EVERYWHERE, BY_PROBLEM, BY_ENSEMBLE)
-    return jax.jit(
-        jax.shard_map(
-            on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
-        )
+    sharded = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
     )
+    return jax.jit(sharded, compiler_options=CPU_OPTIONS if on_cpu else None)
 
 
 class ShardedScan:

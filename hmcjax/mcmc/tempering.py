@@ -72,6 +72,8 @@ class AdaptiveLadder(Ladder):
     It starts geometric from 1 to `hottest`, and its last rung is the prior (β = 0). Given
     `max_rejection` it instead stops short wherever the rungs run out at that rejection rate, and
     never passes `hottest`: such a ladder mixes better on a large problem, but gives no evidence.
+    Replicas that have not yet settled refuse each other however close their rungs are, so
+    `least_gap` bounds the mean step in log β of such a ladder from below.
     With `anneal_from`, all β start that many times smaller and rise during warm-up.
     """
 
@@ -79,6 +81,7 @@ class AdaptiveLadder(Ladder):
     hottest: float = 1e-4
     max_rejection: float | None = None
     anneal_from: float = 1.0
+    least_gap: float = 0.0
 
     def __check_init__(self) -> None:
         if not isinstance(self.rungs, int | np.integer) or self.rungs < 2:
@@ -116,6 +119,7 @@ class AdaptiveLadder(Ladder):
             np.append(distance, distance[-1] + further),
             np.append(height, min(lowest, height[-1])),
         )
+        spaced *= max(1.0, max(lowest, -self.least_gap * (self.rungs - 1)) / spaced[-1])
         return np.exp(height + weight * (spaced - height))
 
 

@@ -21,7 +21,7 @@ from hmcjax.spins.trace import Trace
 AXIS = ("field_shift", "delay_us")
 POSITIVE = ("decay_us", "stretch", "bath_strength", "noise", "dof")
 LEAST_DOF = 2.0
-GAUSSIAN_DOF = 1e6  # stands for infinity beside a trace with heavy tails
+GAUSSIAN_DOF = 1e4  # stands for infinity beside a trace with heavy tails
 PAPER_DECAY = "decay_ms"
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -34,6 +35,7 @@ class Observations(eqx.Module):
     weight: Float[Array, " point"]  # the trace's median error bar over this point's
     log_tau: Float[Array, " point"]
     trace_of: Int[Array, " point"]
+    membership: Float[Array, "point trace"]
     count: Float[Array, " trace"]
     constant: float  # of the log-likelihood, in the traces' own units
     heavy_tailed: bool = eqx.field(static=True)
@@ -57,7 +59,8 @@ class Observations(eqx.Module):
         constant = float(np.log(weight / (unit[trace_of] * math.sqrt(math.tau))).sum())
         spare = (0, length - count.sum())
         columns = np.pad(signal, spare), np.pad(weight, spare), np.pad(log_tau, spare, "edge")
-        rest = np.pad(trace_of, spare, "edge"), count.astype(float), constant, heavy_tailed
+        membership = np.pad(np.eye(len(traces))[trace_of], (spare, (0, 0)))
+        rest = np.pad(trace_of, spare, "edge"), membership, 1.0 * count, constant, heavy_tailed
         return cls(*columns, *rest)  # type: ignore[arg-type]
 
     def per_point(self, values: Float[Array, " trace"]) -> Array:
@@ -65,18 +68,19 @@ class Observations(eqx.Module):
 
     def per_trace(self, values: Float[Array, " point"]) -> Float[Array, " trace"]:
         """Sums over the real points of each trace."""
-        own = (self.trace_of == jnp.arange(self.count.size)[:, None]) & (self.weight > 0)
-        return jnp.where(own, values, 0.0).sum(axis=1)
+        # XLA runs a product with ones several times faster on CPUs than a fused sum.
+        return jnp.matmul(values, self.membership, precision=jax.lax.Precision.HIGHEST)
 
     def log_likelihood(self, residual: Array, noise: Array, dof: Array) -> Float[Array, ""]:
         """Gaussian, or Student's t with `dof` degrees of freedom, at the scale `noise`."""
-        square = (residual * self.weight * self.per_point(1 / noise)) ** 2
-        norm = -jnp.log(noise)
-        if not self.heavy_tailed:
-            return self.constant + jnp.sum(self.count * norm) - 0.5 * square.sum()
-        misfit = self.per_point(dof + 1) * jnp.log1p(square * self.per_point(1 / dof))
-        norm += _log_student_peak(dof)
-        return self.constant + jnp.sum(self.count * norm) - 0.5 * misfit.sum()
+        square, norm = (residual * self.weight) ** 2, -jnp.log(noise)
+        if self.heavy_tailed:
+            spread = self.per_point(1 / (dof * noise**2))
+            misfit = (dof + 1) * self.per_trace(jnp.log(1 + square * spread))
+            norm += _log_student_peak(dof)
+        else:
+            misfit = self.per_trace(square) / noise**2
+        return self.constant + jnp.sum(self.count * norm - 0.5 * misfit)
 
     def precision(self, residual: Array, noise: Array, dof: Array) -> Float[Array, " point"]:
         """The weights of the Gaussian that touches the likelihood at these residuals."""

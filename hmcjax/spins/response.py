@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from hmcjax.mcmc.state import select
 from hmcjax.spins.coherence import Precession, depth, dip_depths
 from hmcjax.spins.distant import bath_depth
 from hmcjax.spins.priors import padded_orbits
@@ -123,18 +124,24 @@ class Response(eqx.Module):
             _orbit_moments(padded, sites) if heat_bath else None,  # type: ignore[arg-type]
         )
 
+    def _precession(self, isotope: Array) -> Precession:
+        chosen = self.precessions[0]
+        for number, other in enumerate(self.precessions[1:], 1):
+            chosen = select(isotope == number, other, chosen)
+        return chosen
+
     def depth(
         self, a_par: Array, a_perp: Array, isotope: Array, axis: tuple[Array, Array] | None = None
-    ) -> Float[Array, "... point"]:
+    ) -> Float[Array, " point"]:
         """1 − M. `axis` is the relative shift of the field and the delay in µs, at each point."""
-        precession = self.precessions[0]
-        for number, other in enumerate(self.precessions[1:], 1):
-            precession = jax.tree.map(
-                lambda a, b, n=number: jnp.where(isotope == n, a, b), other, precession
-            )
+        precession = self._precession(isotope)
         if axis is not None:
             precession = precession.shifted(axis[0], 1e-3 * axis[1])
         return depth(a_par, a_perp, precession)
+
+    def depths(self, a_par: Array, a_perp: Array, isotope: Array) -> Float[Array, "point spin"]:
+        """1 − M of many spins at the stated field, laid out for a matrix product."""
+        return depth(a_par, a_perp, jax.tree.map(lambda x: x[:, None], self._precession(isotope)))
 
     def bath(self, axis: tuple[Array, Array] | None) -> Float[Array, " point"]:
         """The distant bath's depth. To it a change of field is a delay in proportion to τ."""

@@ -73,7 +73,7 @@ def default_schedule(model: SpinModel, settings: Settings) -> Schedule:
     if settings.refines_axis:
         blocks.append(Block(AxisWalk()))
     rungs, hottest = rung_count(model.data.signal.size, settings), _hottest(model)
-    ladder = AdaptiveLadder(rungs, hottest, max_rejection=0.6, anneal_from=min(1, 10 * hottest))
+    ladder = AdaptiveLadder(rungs, hottest, 0.6, min(1, 10 * hottest), 0.12 if rungs <= 8 else 0.35)
     return Schedule(blocks, ladder)
 
 

@@ -24,14 +24,19 @@ from hmcjax.spins.product import decode
 REMOVAL_PROBABILITY = 0.75
 
 
-def log_gains(
-    state: State, model: SpinModel, rest: Int[Array, " point"], moments: Array
-) -> Float[Array, " candidate"]:
-    """What each candidate would add to the log-likelihood of the spins whose codes sum to `rest`."""
+def gain_terms(state: State, model: SpinModel, rest: Int[Array, " point"]) -> tuple[Array, Array]:
+    """The factors on D and on D², beside the spins whose codes sum to `rest`."""
     coherent = state.cache.gain * decode(rest)
     residual = state.cache.height - coherent
     weight = -model.weight * model.data.precision(residual, *model.noise(state.point.params))
-    terms = jnp.concatenate([weight * coherent * residual, 0.5 * weight * coherent**2])
+    return weight * coherent * residual, 0.5 * weight * coherent**2
+
+
+def log_gains(
+    state: State, model: SpinModel, rest: Int[Array, " point"], moments: Array
+) -> Float[Array, " candidate"]:
+    """What each candidate would add to the log-likelihood. `moments` is D above D²."""
+    terms = jnp.concatenate(gain_terms(state, model, rest))
     return jnp.matmul(terms, moments, precision=jax.lax.Precision.HIGHEST)
 
 

@@ -61,7 +61,7 @@ def _slopes(
     count, nu = data.count[trace], dof[trace]
     square = jnp.where(own, residual * data.weight / noise[trace], 0.0) ** 2
     by_dof = count * (1 / (4 * nu**2) - 1 / (8 * nu**4))
-    by_dof += 0.5 * (sums[-1, -1] / nu - jnp.log1p(square / nu).sum())
+    by_dof += 0.5 * (sums[-1, -1] / nu - data.per_trace(jnp.log(1 + square / nu))[trace])
     cross = -2 * (nu - 2) / ((nu + 1) * (nu + 3))
     gradient = jnp.stack([sums[-1, -1] - count, (nu - 2) * by_dof])
     information = count * jnp.array(

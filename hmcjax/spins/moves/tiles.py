@@ -15,7 +15,7 @@ from hmcjax.mcmc.schedule import open_uniform
 from hmcjax.mcmc.slots import uniform_index
 from hmcjax.mcmc.state import Proposal, State
 from hmcjax.spins.model import SpinModel
-from hmcjax.spins.moves.heat_bath import choose, log_count_odds, log_gains, removes
+from hmcjax.spins.moves.heat_bath import choose, gain_terms, log_count_odds, removes
 from hmcjax.spins.nuisance import AXIS
 from hmcjax.spins.priors import FREE_SCALE_KHZ, draw_index
 
@@ -29,7 +29,8 @@ class Tile(NamedTuple):
     corner: Float[Array, " 2"]  # in shift and A⊥
     cell: Float[Array, " 2"]
     height: Int[Array, ""]  # in cells
-    moments: Float[Array, "2*point cell"]
+    depth: Float[Array, "point cell"]
+    depth_squared: Float[Array, "point cell"]
     log_prior: Float[Array, " cell"]  # roughly, of a spin anywhere in the cell
 
 
@@ -70,12 +71,11 @@ class TileHeatBath(Move):
 
         shift, a_perp = _place(corner, cell, height, jnp.arange(CELLS), jnp.full(2, 0.5)).T
         a_par = resolution.a_par(shift, a_perp, isotope)
-        depth = target.response.depth(a_par[:, None], a_perp[:, None], isotope)
+        depth = target.response.depths(a_par, a_perp, isotope)
         blur = cell[0] / 3, cell[1] / 3
         density = target.spin.by_orbit(a_par[:, None], a_perp[:, None], isotope, blur).sum(axis=1)
         log_prior = jnp.log(density * cell.prod())
-        moments = jnp.concatenate([depth, depth**2], axis=1).T
-        return Tile(isotope, corner, cell, height, moments, log_prior)
+        return Tile(isotope, corner, cell, height, depth, depth**2, log_prior)
 
     def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
         slots, tile, uniform = state.point.slots, context.shared, context.uniform
@@ -102,7 +102,10 @@ class TileHeatBath(Move):
         index = jnp.where(removed, picked, slots.vacancy()).astype(jnp.int32)
 
         rest = state.cache.total - jnp.where(removed, target.row(state, index), 0)
-        log_odds = context.beta * log_gains(state, target, rest, tile.moments) + tile.log_prior
+        linear, square = gain_terms(state, target, rest)
+        with jax.default_matmul_precision("highest"):
+            gains = linear @ tile.depth + square @ tile.depth_squared
+        log_odds = context.beta * gains + tile.log_prior
         log_odds += log_count_odds(target, slots.count - removed)
         old = jnp.where(removed, cells[index], nothing).astype(jnp.int32)
         new, log_ratio = choose(uniform[2:4], log_odds, available - removed, old, tail=16)
