@@ -1,29 +1,47 @@
 """The `hmcjax` command: a thin layer over the Python API."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
-from hmcjax.commands import inspect
+from hmcjax import __version__
+from hmcjax.commands import cache, demo, fit, inspect, screen
+from hmcjax.commands.fit_options import INTERRUPTED
 from hmcjax.errors import FitWarning, InputError
 
-COMMANDS = (inspect,)
+COMMANDS = (demo, inspect, fit, screen)
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
-    print(f"hmcjax: warning: {message}", file=sys.stderr)
+    if not cache.absorbs(str(message)):
+        print(f"hmcjax: warning: {message}", file=sys.stderr)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="hmcjax", description="Recover nuclear spins from coherence traces."
     )
+    parser.add_argument("--version", action="version", version=f"hmcjax {__version__}")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
     for command in COMMANDS:
         command.add_parser(subparsers)
-    args = parser.parse_args(argv)
+    for name, subparser in subparsers.choices.items():
+        if name != "inspect":  # which compiles nothing
+            subparser.add_argument(
+                "--no-cache", action="store_true", help="neither use nor keep compiled code on disk"
+            )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has ∥ and τ
+    args = _parser().parse_args(argv)
+    if "no_cache" in args:
+        cache.set_up(not args.no_cache)
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
         warnings.showwarning = _show_warning
@@ -32,6 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except InputError as error:
             print(f"hmcjax: error: {error}", file=sys.stderr)
             return 2
+        except KeyboardInterrupt:
+            print("hmcjax: interrupted", file=sys.stderr)
+            return INTERRUPTED
         except BrokenPipeError:
             # The reader, such as `head`, has left. Python would complain again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

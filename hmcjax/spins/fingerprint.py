@@ -1,12 +1,14 @@
 """Digests that say whether two fits have the same input. Names and notes do not count."""
 
 import hashlib
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from hmcjax.spins.settings import Settings
 from hmcjax.spins.sites import Sites
 from hmcjax.spins.trace import Trace
 
@@ -35,3 +37,24 @@ def of_sites(sites: Sites) -> str:
             *(getattr(sites.distant, field.name) for field in fields(sites.distant)),
         ]
     )
+
+
+def identity(
+    traces: Sequence[Trace], sites: Sites, settings: Settings, seed: int
+) -> dict[str, Any]:
+    """All that fixes the draws of a fit, as plain values."""
+    digests = {"data": of_traces(traces), "sites": of_sites(sites)}
+    return {**digests, "seed": int(seed), **settings.as_json()}
+
+
+def differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    """In words, how two identities differ. A setting that one lacks has its default there."""
+    defaults, found = Settings().as_json(), []
+    wholes = {"data": "other data", "sites": "other sites", "known": "other known spins"}
+    for name, now in given.items():
+        before = saved.get(name, defaults.get(name))
+        # As text, NaN equals NaN.
+        if before != now and json.dumps(before, sort_keys=True) != json.dumps(now, sort_keys=True):
+            before, now = ("not given" if value is None else value for value in (before, now))
+            found.append(wholes.get(name, f"{name} {before} (now {now})"))
+    return found

@@ -1,0 +1,90 @@
+"""`hmcjax fit`: recover the spins of one defect."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+from hmcjax.analysis.posterior import Posterior
+from hmcjax.analysis.reference import compare
+from hmcjax.commands import fit_options
+from hmcjax.commands.trace_options import add_trace_options, traces_from
+from hmcjax.errors import InputError
+from hmcjax.io.spin_lists import read_spins
+from hmcjax.spins.problem import Problem
+from hmcjax.spins.recover import axis_notes, solve, warn
+
+_REFERENCE_NOTE = "Against the reference list: "
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "fit",
+        help="recover the spins of one defect",
+        description="Recover the nuclear spins from one trace, or several of the same defect. "
+        "Ctrl-C saves the draws so far, and --resume continues after any interruption.",
+    )
+    parser.add_argument(
+        "traces", nargs="+", metavar="TRACE", help="a text table, .xlsx, .npy, .npz or qudi file"
+    )
+    add = fit_options.add_saving_options(parser).add_argument
+    add("--no-report", action="store_true", help="do not write report.html")
+    add_trace_options(parser)
+    fit_options.add_site_options(parser)
+    fit_options.add_setting_options(parser)
+    add = parser.add_argument_group("stopping early").add_argument
+    add("--time-budget", type=float, metavar="SECONDS", help="of sampling")
+    add("--until-converged", action="store_true", help="stop once the ensembles agree")
+    add = parser.add_argument_group("comparing with spins measured by other means").add_argument
+    add("--reference", metavar="FILE", help="a list of spins to look for in the result")
+    add("--reference-where", metavar="COLUMN=VALUE", help="use only these rows of that list")
+    add(
+        "--larmor-khz",
+        type=float,
+        metavar="KHZ",
+        help="of 13C where its frequencies were measured (default: at the first trace's field)",
+    )
+    parser.set_defaults(run=run)
+
+
+def _comparing(args: argparse.Namespace, problem: Problem) -> Callable[[Posterior], Posterior]:
+    if args.reference is None:
+        if args.reference_where or args.larmor_khz is not None:
+            raise InputError("--reference-where and --larmor-khz need a list. Give --reference.")
+        return lambda posterior: posterior
+    reference = read_spins(args.reference, where=args.reference_where)
+    # A comparison that cannot be made must fail now, not after the run.
+    trial = {"a_par_khz": [[1.0]], "a_perp_khz": [[1.0]], "isotope": [[0]]}
+    stand_in = SimpleNamespace(draws=trial, traces=problem.traces, sites=problem.sites)
+    compare(stand_in, reference, larmor_khz=args.larmor_khz)
+
+    def finish(posterior: Posterior) -> Posterior:
+        comparison = compare(posterior, reference, larmor_khz=args.larmor_khz)
+        notes = [note for note in posterior.notes if not note.startswith(_REFERENCE_NOTE)]
+        posterior = replace(posterior, notes=(*notes, f"{_REFERENCE_NOTE}{comparison.summary}."))
+        chance = {"chance_level": [max(comparison.chance)] * len(reference)}
+        return posterior.with_extra("reference", comparison.table() | chance)
+
+    return finish
+
+
+def run(args: argparse.Namespace) -> int:
+    settings, traces = fit_options.settings_from(args), traces_from(args, args.traces)
+    problem = Problem(tuple(traces), fit_options.sites_from(args), settings)
+    finish, notes = _comparing(args, problem), axis_notes(problem)
+    warn(notes)
+    posterior = solve(
+        problem,
+        args.seed,
+        notes=notes,
+        finish=finish,
+        progress=not args.quiet,
+        time_budget_s=args.time_budget,
+        until_converged=args.until_converged,
+        out=args.out,
+        resume=args.resume,
+        overwrite=args.overwrite,
+        report=not args.no_report,
+    )
+    return fit_options.show(posterior, args)

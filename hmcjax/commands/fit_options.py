@@ -1,0 +1,160 @@
+"""The options of every command that fits: sites, settings, saving, and how a result is shown."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from hmcjax.analysis.posterior import Posterior
+from hmcjax.errors import InputError
+from hmcjax.io.sites import read_sites
+from hmcjax.io.spin_lists import read_spins
+from hmcjax.io.writer import is_first_host
+from hmcjax.spins.lattices import diamond, silicon_carbide
+from hmcjax.spins.recover import warn
+from hmcjax.spins.settings import Settings
+from hmcjax.spins.sites import Sites
+
+INTERRUPTED = 130  # the shell's status for Ctrl-C
+_LATTICES: dict[str, Callable[..., Sites]] = {"diamond": diamond, "sic": silicon_carbide}
+_INFERRED = {
+    "noise": ("SIGMA", "standard deviation of a point"),
+    "offset": ("VALUE", "the signal at no coherence"),
+    "amplitude": ("VALUE", "its change at full coherence"),
+    "decay_us": ("US", "the envelope's 1/e time in tau (inf for no decay)"),
+    "stretch": ("VALUE", "the envelope's exponent"),
+    "bath_strength": ("VALUE", "depth of the distant bath (1 at the stated abundance)"),
+    "dof": ("VALUE", "degrees of freedom of Student's t noise (inf for Gaussian)"),
+}
+
+
+def _choice(text: str) -> Any:
+    values, is_prior, spread = text.replace("−", "-").partition("~")
+    try:
+        numbers = [float(part) for part in values.split(",")]
+        centre = numbers[0] if len(numbers) == 1 else numbers
+        return {"centre": centre, "spread": float(spread)} if is_prior else centre
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number, a comma list with one for each trace, or CENTRE~SPREAD"
+        ) from None
+
+
+def _abundance(text: str) -> float | dict[str, float]:
+    def share(word: str) -> float:
+        return float(word[:-1]) / 100 if word.endswith("%") else float(word)
+
+    try:
+        if "=" not in text:
+            return share(text)
+        pairs = (part.split("=") for part in text.split(","))
+        return {name.strip(): share(value) for name, value in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a fraction such as 0.0107, or a list such as 13C=0.0107,29Si=0.047"
+        ) from None
+
+
+def add_site_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("candidate sites")
+    either, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
+    either("--sites", metavar="FILE", help="a table of sites and their couplings")
+    either("--lattice", choices=list(_LATTICES), help="a generated lattice (default: diamond)")
+    add("--sites-unit", metavar="UNIT", help="of the table's couplings, if it names none")
+    add("--min-khz", type=float, metavar="KHZ", help="weaker sites are a background (default: 5)")
+    add("--max-khz", type=float, metavar="KHZ", help="leave out stronger sites (default: 250)")
+    add(
+        "--abundance",
+        type=_abundance,
+        metavar="FRACTION",
+        help="of a purified or enriched sample: 0.0015, or 13C=0.0015,29Si=0.0015",
+    )
+
+
+def add_setting_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--couplings",
+        choices=["table", "relaxed", "free"],
+        help="pinned to the sites, around them (default), or with no lattice",
+    )
+    add("--capacity", type=int, metavar="N", help="the most spins in a draw (default: 64)")
+    add(
+        "--count-prior",
+        choices=["uniform", "binomial"],
+        help="on the number of spins: uniform (default), or from the abundance",
+    )
+    add("--known", metavar="FILE", help="a list of spins that are always present")
+    add("--known-where", metavar="COLUMN=VALUE", help="use only these rows of that list")
+    add(
+        "--field-uncertainty-gauss",
+        type=float,
+        metavar="GAUSS",
+        help="infer the field, with this standard deviation",
+    )
+    add(
+        "--delay-uncertainty-us",
+        type=float,
+        metavar="US",
+        help="infer a delay added to every tau, with this standard deviation",
+    )
+    add("--wasserstein", type=float, metavar="ZETA", help="weight of that term, from 0 to 1")
+    add("--preset", choices=["paper"], help="the paper's sampler and flat likelihood")
+    add("--walk-radius-ang", type=float, metavar="ANG", help="its step between sites (default: 5)")
+
+    add = parser.add_argument_group(
+        "inferred unless given",
+        "A number, a comma list with one for each trace, or a prior CENTRE~SPREAD. The prior is "
+        "Gaussian for the offset and amplitude, and Gaussian in the logarithm for the rest.",
+    ).add_argument
+    for name, (metavar, meaning) in _INFERRED.items():
+        add(f"--{name.replace('_', '-')}", type=_choice, metavar=metavar, help=meaning)
+
+    add = parser.add_argument_group("the run").add_argument
+    add("--seed", type=int, default=0, metavar="S", help="fixes the draws (default: 0)")
+    add("--effort", type=float, metavar="FACTOR", help="multiplies the run's length (default: 1)")
+    add("--draws", type=int, metavar="N", help="kept by each ensemble after warm-up")
+    add("--ensembles", type=int, metavar="N", help="default: one a device, and at least 2")
+
+
+def add_saving_options(parser: argparse.ArgumentParser, required: bool = True) -> Any:
+    """Returns the group, for a command's own options."""
+    group = parser.add_argument_group("the result")
+    group.add_argument("--out", required=required, metavar="DIR", help="the folder to save in")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--resume", action="store_true", help="continue the run in that folder")
+    either("--overwrite", action="store_true", help="replace the run in that folder")
+    group.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    return group
+
+
+def sites_from(args: argparse.Namespace) -> Sites:
+    limits = {n: getattr(args, n) for n in ("min_khz", "max_khz") if getattr(args, n) is not None}
+    if args.sites is not None:
+        sites = read_sites(args.sites, unit=args.sites_unit, **limits)
+    elif args.sites_unit:
+        raise InputError("--sites-unit is the unit of a table. Give the table with --sites.")
+    else:
+        sites = _LATTICES[args.lattice or "diamond"](**limits)
+    return sites if args.abundance is None else sites.with_abundance(args.abundance)
+
+
+def settings_from(args: argparse.Namespace) -> Settings:
+    options = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
+    if args.known is not None:
+        options["known"] = read_spins(args.known, where=args.known_where)
+    elif args.known_where:
+        raise InputError("--known-where selects rows of a list. Give the list with --known.")
+    return Settings.of(**options)
+
+
+def show(posterior: Posterior, args: argparse.Namespace) -> int:
+    """Print the result, whose last lines are its warnings. Returns the exit status."""
+    if is_first_host():
+        if args.quiet:
+            warn(posterior.warnings)
+        else:
+            print(posterior)
+            if args.out is not None:
+                print(f"Saved in {args.out}")
+    return INTERRUPTED if posterior.statistics.stopped == "interrupted" else 0
