@@ -66,7 +66,9 @@ class Result:
     member of a family lacks, hold NaN, or −1 for an index. `statistics` has the counts of the run.
     """
 
-    def __init__(self, model: Model | Family, kept: Draw, statistics: RunStatistics, seed: int):
+    def __init__(
+        self, model: Model | Family, kept: Draw, statistics: RunStatistics, seed: int
+    ) -> None:
         self.model, self.statistics, self.seed, self._kept = model, statistics, seed, kept
         self.draws = _labelled(model, kept.point)
         self.draws["log_likelihood"] = np.asarray(kept.log_likelihood[..., 0])

@@ -21,7 +21,7 @@ ODD = Length(ensembles=33, warmup=143, draws=157, thin=3)
 def hybrid(**fault):
     walk = mcmc.DiscreteWalk("site", [[1, 2], [0, 2], [0, 1, 3, 4], [2], [2]])
     blocks = [
-        mcmc.Block(Tampered(mcmc.RandomWalk("shift"), **fault)),
+        mcmc.Block(Tampered(mcmc.RandomWalk("shift"), coldest=fault.get("coldest", 1.0))),
         mcmc.Block(Tampered(mcmc.BirthDeath(), **fault), 3),
         mcmc.Block(Tampered(walk, **fault), 2, swaps=True),
     ]
