@@ -15,12 +15,14 @@ _SAME_SPIN_KHZ = np.array([1.0, 5.0])  # modes this close, and never together, a
 _ASPECT = np.array([1.0, 4.0])  # a trace fixes the frequency better than A⊥
 _RADII = 2 ** (np.arange(1, 17) / 4)  # in standard deviations: four steps to a doubling
 _COST_PER_KHZ2 = 0.002  # keeps an ellipse from spreading over empty surroundings
-_CROWD_KHZ2 = 4.0  # three spins in a larger ellipse are a cloud, not a multiple spin
+_CROWD_KHZ2 = 60.0  # three spins in an ellipse this large are a cloud, not a multiple spin
+_SHARP_KHZ2 = 0.5  # an ellipse this small is no cloud, however its spins come and go
+_MOST_POISSON = 0.4  # second spins in a peak, over those of a cloud that fills it as often
 _LEAST_GAIN = 0.02
 _LEAST_CONTRAST = 0.45  # the part of a peak's probability that must exceed chance
 _STEEPEST_SIDE = 0.6  # the density just outside a peak, on any side, over that within it
 _SEED_DRAWS = 40
-_ROUNDS = 5
+_ROUNDS, _SETTLED = 5, 0.005
 
 
 class _Search:
@@ -44,7 +46,7 @@ class _Search:
         return near, (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
 
     def _refit(self, members: np.ndarray) -> tuple[np.ndarray, float, bool]:
-        """The best ellipse shaped like `members`: its members, its gain, and if it is a summit."""
+        """The best ellipse shaped like `members`: its members, its gain, and if it is a spin."""
         centre = self.points[members].mean(axis=0)
         offsets = self.points[members] - centre
         covariance = offsets.T @ offsets / len(members) + np.diag(_FINEST_KHZ**2)
@@ -61,7 +63,9 @@ class _Search:
 
         mean = held.mean(axis=1)
         chance = (mean[4:] - mean[:-4]) / 3  # the ring out to twice the radius has thrice the area
-        area = np.pi * squares[:-4] * np.sqrt(np.linalg.det(covariance))
+        (xx, xy), (_, yy) = covariance
+        root = np.sqrt(xx * yy - xy * xy)
+        area = np.pi * squares[:-4] * root
         crowd = np.maximum(held[:-4] - 2, 0).mean(axis=1) * np.minimum(area / _CROWD_KHZ2, 1)
         gain = (held[:-4] > 0).mean(axis=1) - chance - crowd - _COST_PER_KHZ2 * area
         best = int(gain.argmax())
@@ -71,20 +75,25 @@ class _Search:
 
         # The edge of a cloud, or a stretch of a ridge, beats its ring but has a dense side.
         rim = self.points[near[(best < shell) & (shell <= best + 2)]] - centre  # of equal area
-        x, y = np.linalg.solve(np.linalg.cholesky(covariance), rim.T)
+        x, y = rim[:, 0] * root / xx, rim[:, 1] - rim[:, 0] * xy / xx  # the ellipse made round
         octant = np.bincount((np.arctan2(y, x) // (np.pi / 4)).astype(int) % 8, minlength=8)
         summit = 4 * (octant + np.roll(octant, 1)).max() <= _STEEPEST_SIDE * len(inside)
-        return members, float(gain[best]), bool(summit)
+        # Where wandering spins often put one, they often put two. A real spin comes alone.
+        share = len(members) / self.draws
+        poisson = -np.log(max(1 - share, 1e-3)) - share
+        alone = area[best] < _SHARP_KHZ2 or mean[best] - share <= _MOST_POISSON * poisson
+        return members, float(gain[best]), bool(summit and alone)
 
     def claim(self, members: np.ndarray) -> np.ndarray | None:
         """Grow a peak from a few neighbouring spins, if they stand out."""
+        gain = 0.0
         for _ in range(_ROUNDS):
-            before, (members, gain, summit) = members, self._refit(members)
+            before, (members, gain, distinct) = gain, self._refit(members)
             if gain < _LEAST_GAIN:
                 return None
-            if np.array_equal(before, members):
+            if abs(gain - before) < _SETTLED:
                 break
-        if not summit or gain < _LEAST_CONTRAST * len(members) / self.draws:
+        if not distinct or gain < _LEAST_CONTRAST * len(members) / self.draws:
             return None
         self.free[members] = False
         return members

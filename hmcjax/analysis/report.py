@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
+from hmcjax import __version__
 from hmcjax.analysis import wording
 from hmcjax.analysis.detectability import NOTICED_FROM
 from hmcjax.analysis.posterior import NUISANCE_VARIABLES
+from hmcjax.analysis.spin_table import CONFIDENT
 from hmcjax.analysis.verdict import R_HAT_LIMIT, remarks
 from hmcjax.analysis.wording import Table, cell, counted
-from hmcjax.io.export import package_version
 
 if TYPE_CHECKING:
     from hmcjax.analysis.posterior import Posterior
 
+_UNFOLDED_ROWS = 15
 _EXTRAS = {
     "reference": ("Against the reference list", "Spins that were known by other means."),
     "held_out": ("Prediction of held-out points", "How well points left out are predicted."),
@@ -97,8 +99,6 @@ def _extras(posterior: "Posterior") -> list[tuple[str, str, Table]]:
         columns = posterior.extras[name]
         rows = [[cell(value, 5) for value in row] for row in zip(*columns.values(), strict=True)]
         heading, lead = _EXTRAS.get(name, (name, ""))
-        if name == "reference" and "found" in columns:
-            lead += f" {sum(map(bool, columns['found']))} of {len(rows)} are found."
         sections.append((heading, lead, Table([_name(key) for key in columns], rows)))
     return sections
 
@@ -143,6 +143,7 @@ def as_page(posterior: "Posterior") -> str:
     page = _templates().get_template("report.html")
     return page.render(
         _answer(posterior),
+        unfolded=max(_UNFOLDED_ROWS, len(posterior.spins(CONFIDENT))),
         traces=[_measurement(posterior, index) for index in range(len(posterior.traces))],
         figures=figures(posterior),
         extras=_extras(posterior),
@@ -150,5 +151,5 @@ def as_page(posterior: "Posterior") -> str:
         settings=_settings(posterior),
         noticed_from=f"{NOTICED_FROM:g}",
         r_hat_limit=R_HAT_LIMIT,
-        version=package_version(),
+        version=__version__,
     )

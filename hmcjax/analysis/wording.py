@@ -30,7 +30,7 @@ def cell(value: Any, digits: int = 4) -> str:
     if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
         return "–"
     if isinstance(value, float | np.floating):
-        large = 10**digits <= abs(value) < 1e9
+        large = 10**digits <= math.fabs(value) < 1e9
         return f"{value:,.0f}" if large else f"{value:.{digits}g}".replace("inf", "∞")
     return str(value)
 

@@ -4,23 +4,16 @@ import csv
 import io
 import json
 import math
-from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hmcjax import __version__
 from hmcjax.analysis.verdict import fit_quality, remarks
 from hmcjax.analysis.wording import headline, k_summary
 
 if TYPE_CHECKING:
     from hmcjax.analysis.posterior import Posterior
-
-
-def package_version() -> str:
-    try:
-        return version("hmcjax")
-    except PackageNotFoundError:
-        return "unknown"
 
 
 def as_spreadsheet_text(text: str) -> str:
@@ -54,14 +47,15 @@ def _strict(value: Any) -> Any:
 def summary_json(posterior: "Posterior", format_version: int) -> str:
     run, (chains, length) = posterior.statistics, posterior.draws["k"].shape
     qualities = zip(posterior.traces, fit_quality(posterior), strict=True)
+    spins = posterior.spins().drop(columns=["sites", "positions_ang"])
     summary = {
         "format_version": format_version,
-        "hmcjax_version": package_version(),
+        "hmcjax_version": __version__,
         "answer": headline(posterior),
         "warnings": posterior.warnings,
         "notes": remarks(posterior),
         "k": {**k_summary(posterior), "probabilities": posterior.k_probabilities().tolist()},
-        "spins": posterior.spins().reset_index().to_dict("records"),
+        "spins": spins.reset_index().to_dict("records"),
         "traces": [{"name": t.name, "points": len(t), **quality} for t, quality in qualities],
         "diagnostics": posterior.diagnostics().to_dict("index"),
         "run": {

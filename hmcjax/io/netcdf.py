@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hmcjax import __version__
 from hmcjax.analysis.posterior import NUISANCE_VARIABLES, SLOT_VARIABLES, Posterior
 from hmcjax.errors import InputError
-from hmcjax.io.export import package_version
 from hmcjax.mcmc.statistics import RunStatistics
 from hmcjax.spins.distant import DistantBath
 from hmcjax.spins.sites import Isotope, Sites
@@ -73,7 +73,7 @@ def _groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     groups["posterior"].attrs = {
         "format_version": FORMAT_VERSION,
         "inference_library": "hmcjax",
-        "inference_library_version": package_version(),
+        "inference_library_version": __version__,
         "seed": int(posterior.seed) if abs(posterior.seed) < 2**63 else str(posterior.seed),
         "settings": _json(posterior.settings),
         "notes": _json(posterior.notes),

@@ -110,14 +110,22 @@ def k_by_band(
     return ax
 
 
-def positions(posterior: Posterior, min_probability: float = LIKELY, *, ax: Any = None) -> Axes:
-    """The candidate sites of each spin in space, on 3-D axes. A spin sits on one of its sites."""
-    rows = posterior.spins(min_probability)
+def positions(posterior: Posterior, spins: Sequence[int] | None = None, *, ax: Any = None) -> Axes:
+    """The candidate sites of spins in space, on 3-D axes. A spin sits on one of its sites.
+
+    `spins` are numbers from `spins()`. The default is the likely spins that are best placed.
+    """
+    rows = posterior.spins(LIKELY if spins is None else 0)
+    choices = rows["positions_ang"].map(len).astype(int)
+    if spins is None:
+        spins = sorted(choices[choices > 0].nsmallest(len(SERIES)).index)
+    elif unplaced := [spin for spin in np.ravel(spins).tolist() if not choices.get(spin)]:
+        raise InputError(f"Spin {unplaced[0]!r} has no candidate positions in spins().")
+    rows = rows.loc[np.ravel(spins)]
     if ax is None:
         ax = new_axes(size=(6.4, 5.6), subplot_kw={"projection": "3d"})
     if ax.name != "3d":
         raise InputError('positions needs 3-D axes: make them with add_subplot(projection="3d").')
-    rows = rows[np.array([len(places) > 0 for places in rows["positions_ang"]], dtype=bool)]
     reach = 5.0
     for index, row in enumerate(rows.itertuples()):
         places, (turn, colour) = np.array(row.positions_ang), divmod(index, len(SERIES))
