@@ -141,7 +141,7 @@ def table_sites() -> hmcjax.Sites:
     return sites
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
     if value is None or value != value:
         return "–"
     if isinstance(value, float):
@@ -151,7 +151,7 @@ def _cell(value: Any) -> str:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print aligned columns that are also a Markdown table. Floats get three digits."""
-    cells = [list(header), *([_cell(value) for value in row] for row in rows)]
+    cells = [list(header), *([cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:

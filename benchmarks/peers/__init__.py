@@ -1,0 +1,1 @@
+"""What hmcjax is timed against. None of them uses its kernels."""
