@@ -17,7 +17,7 @@ from hmcjax.spins.nuisance import Nuisance, guess_readout
 from hmcjax.spins.observations import Observations
 from hmcjax.spins.trace import Trace
 
-_MASS_FLOOR = 1e-9
+_MASS_FLOOR = 1e-6  # above float32's rounding, which would otherwise be the mass of a flat signal
 
 
 def squared_distance(
@@ -63,7 +63,7 @@ class Wasserstein(eqx.Module):
         def one_trace(number: Array) -> Array:
             own = (data.trace_of == number) & (data.weight > 0)
             dips = self.sign[number] * (self.level[number] - jnp.stack([data.signal, model]))
-            masses = jnp.where(own, jnp.maximum(dips, 0) + _MASS_FLOOR, 0.0)
+            masses = jnp.where(own, jnp.maximum(dips, _MASS_FLOOR), 0.0)
             return squared_distance(self.tau_us, masses[0], masses[1])
 
         distances = jax.vmap(one_trace)(jnp.arange(self.level.size))
