@@ -1,0 +1,86 @@
+"""The command in processes of its own, ended by real signals."""
+
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from runs import tiny
+
+import hmcjax
+from hmcjax.cli import main
+from hmcjax.io.checkpoint import Checkpoint
+from hmcjax.spins.folder import CHECKPOINT
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+
+DRAWS = 1500
+# With a checkpoint after every chunk, a kill often falls within a write.
+EAGER = """
+import signal, sys
+from hmcjax import cli
+from hmcjax.spins import folder
+signal.signal(signal.SIGINT, signal.default_int_handler)
+folder._LEAST_SECONDS_APART, folder._LARGEST_SHARE_OF_TIME = 0, 1e9
+sys.exit(cli.main())
+"""
+
+
+def done(out):
+    file = out / CHECKPOINT
+    return Checkpoint.decode(file.read_bytes(), file).done if file.exists() else 0
+
+
+@contextmanager
+def running(arguments, environment, out, until):
+    """A fit that has saved `until` draws. Each checkpoint on the way must be whole, and later."""
+    line = [sys.executable, "-c", EAGER, *arguments]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
+    with subprocess.Popen(line, env=environment, **pipes) as process:
+        try:
+            before = done(out)
+            while (now := done(out)) < until:
+                assert process.poll() is None, process.stdout.read()
+                assert now >= before
+                before = now
+                time.sleep(0.02)
+            yield process
+        finally:
+            process.kill()
+
+
+def test_killed_and_interrupted_runs_resume_exactly(command, environment, tmp_path, chunks, capsys):
+    out, command = tmp_path / "run", [*command, f"--draws={DRAWS}", "--no-report"]
+    with running(command, environment, out, until=1) as process:
+        process.send_signal(signal.SIGSTOP)
+        for intruder in ("--resume", "--overwrite"):
+            assert main([*command, intruder]) == 2
+            assert "Another process is writing" in capsys.readouterr().err
+    assert process.returncode == -signal.SIGKILL
+    with pytest.raises(hmcjax.InputError, match="--resume"):
+        hmcjax.load(out)
+
+    # The first process left its compiled code, here cut short as by a kill.
+    (entry,) = Path(environment["HOME"]).rglob("compiled/jit_on_one_device*")
+    size = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[:100])
+    with running([*command, "--resume"], environment, out, until=done(out) + 100) as process:
+        pass
+    assert process.returncode == -signal.SIGKILL
+    assert entry.stat().st_size > size / 2
+
+    with running([*command, "--resume"], environment, out, until=done(out) + 100) as process:
+        process.send_signal(signal.SIGINT)
+        printed = process.communicate()[0]
+    assert process.returncode == 130
+    assert "spins found" in printed and "was interrupted" in printed and "Traceback" not in printed
+    assert 100 < hmcjax.load(out).draws["k"].shape[1] < DRAWS
+
+    reached = done(out)
+    assert main([*command, "--resume"]) == 0
+    assert chunks[0] == reached
+    tiny.assert_same_run(hmcjax.load(out), tiny.fit(draws=DRAWS))
+    assert list(out.rglob("*.partial")) == []
