@@ -10,6 +10,8 @@ from hmcjax.io.sites import read_sites
 from hmcjax.io.spin_lists import read_spins
 from hmcjax.io.traces import read_trace
 from hmcjax.mcmc.devices import devices
+from hmcjax.planning.entry import design
+from hmcjax.planning.plan import Plan
 from hmcjax.spins.bagging import bag
 from hmcjax.spins.holdout import hold_out
 from hmcjax.spins.known import ReferenceSpins
@@ -29,12 +31,14 @@ __all__ = [
     "FitWarning",
     "InputError",
     "Isotope",
+    "Plan",
     "Posterior",
     "ReferenceSpins",
     "Sites",
     "Trace",
     "bag",
     "best_fit",
+    "design",
     "devices",
     "diamond",
     "hold_out",

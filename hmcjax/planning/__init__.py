@@ -1,0 +1,1 @@
+"""Choosing the next measurement. `hmcjax.design` is the way in."""

@@ -1,0 +1,147 @@
+"""A greedy search for the points, over pools that follow the best points found so far."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmcjax.planning.belief import Belief
+from hmcjax.planning.limits import MOST_POINTS, Limits
+from hmcjax.planning.separation import Contest, Responses, no_separation
+from hmcjax.spins.trace import Experiment
+
+_POOL = 500
+_MOST_PER_ROUND = 100
+_COARSE_CHOICES = 25  # in a round of the rehearsal
+_LEAST_SHARE = 0.05  # of the points, for a setting to be worth a sweep of its own
+_HEAD_START_POINTS = 16
+
+Choices = tuple[np.ndarray, np.ndarray]  # the setting and the τ of each
+
+
+@dataclass
+class _Budget:
+    """What is left. With both limits, `thrift` moves towards 1 while time is the tighter."""
+
+    points: float
+    time_us: float
+    counts_points: bool
+    thrift: float
+
+    @classmethod
+    def of(cls, limits: Limits) -> "_Budget":
+        counted, timed = limits.points is not None, limits.hours is not None
+        return cls(limits.points or MOST_POINTS, limits.sweep_us, counted, float(timed))
+
+    def prices(self, duration_us: np.ndarray) -> np.ndarray:
+        if not self.counts_points:
+            return duration_us
+        return 1 - self.thrift + self.thrift * duration_us * self.points / self.time_us
+
+    def spend(self, duration_us: float, count: float) -> None:
+        if self.counts_points:
+            excess = duration_us * self.points / self.time_us - 1
+            self.thrift = float(np.clip(self.thrift + 0.1 * excess, 0, 1))
+        self.points -= count
+        self.time_us -= count * duration_us
+
+
+class _Search:
+    def __init__(self, belief: Belief, limits: Limits, random: np.random.Generator) -> None:
+        self.belief, self.limits, self.random = belief, limits, random
+        self.allowed = np.arange(limits.settings)
+        self.good = _none()
+
+    def pool(self, time_us: float) -> tuple[np.ndarray, Experiment]:
+        """Points anywhere, and points at the settings of good ones, half of them close in τ."""
+        limits, random = self.limits, self.random
+        setting = random.choice(self.allowed, _POOL)
+        # Under a limit on time short τ can win, so some of the pool is even in log τ.
+        span = np.array([limits.min_tau_us, limits.max_tau_us])
+        even, short = random.uniform(*span, _POOL), np.exp(random.uniform(*np.log(span), _POOL))
+        tau_us = np.where(random.random(_POOL) < 0.1, short, even)
+        if self.good[0].size:
+            parent = random.integers(self.good[0].size, size=3 * _POOL // 4)
+            setting[: parent.size] = self.good[0][parent]
+            near = parent[: parent.size // 2]
+            spread = np.exp(random.uniform(np.log(0.002), np.log(0.1), near.size))
+            moved = self.good[1][near] * np.exp(spread * random.standard_normal(near.size))
+            inside = (span[0] <= moved) & (moved <= span[1])
+            tau_us[: near.size] = np.where(inside, moved, tau_us[: near.size])
+        if not (limits.duration_us(limits.experiment(setting, tau_us)) <= time_us).any():
+            setting[-1], tau_us[-1] = self.allowed[0], 0.0
+        return setting, limits.experiment(setting, tau_us)
+
+    def rehearse(self) -> None:
+        """A coarse plan, in which one choice stands for several points, to find good settings."""
+        budget, chi_square = _Budget.of(self.limits), no_separation(self.belief)
+        for share in (1 / 2, 1):
+            self.round(budget, chi_square, share, coarse=True)
+        self.drop_rare(self.good[0])
+
+    def plan(self) -> Choices:
+        budget, chi_square = _Budget.of(self.limits), no_separation(self.belief)
+        chosen = _none()
+        for share in (1 / 4, 1 / 3, 1 / 2):
+            chosen = _joined(chosen, self.round(budget, chi_square, share))
+        self.drop_rare(chosen[0])
+        stray = ~np.isin(chosen[0], self.allowed)
+        budget.points += stray.sum()
+        budget.time_us += self.limits.duration_us(self.limits.experiment(*chosen))[stray].sum()
+        chosen = chosen[0][~stray], chosen[1][~stray]
+        while (more := self.round(budget, chi_square, 1))[0].size:
+            chosen = _joined(chosen, more)
+        return chosen
+
+    def round(
+        self, budget: _Budget, chi_square: np.ndarray, share: float, coarse: bool = False
+    ) -> Choices:
+        """Spend `share` of the budget on one fresh pool, and add what it gives to `chi_square`."""
+        setting, points = self.pool(budget.time_us)
+        duration = self.limits.duration_us(points)
+        if budget.points < 1 or duration.min() > budget.time_us:
+            return _none()
+        pool, counts = Responses.of(self.belief, points), np.zeros(_POOL)
+        known = chi_square
+        if not known.any():
+            # Slopes mislead where nothing is known yet, so the first choices count on a few more.
+            head_start = min(_HEAD_START_POINTS, budget.points, budget.time_us / duration.mean())
+            known = pool.chi_square(np.full(_POOL, head_start / _POOL))
+        contest = Contest(self.belief.doubt, known, pool)
+        most_points, most_us = share * budget.points, share * budget.time_us
+        for _ in range(_MOST_PER_ROUND):
+            free = (counts == 0) & (duration <= budget.time_us)
+            if counts.sum() >= most_points or counts @ duration >= most_us or not free.any():
+                break
+            best = int(np.where(free, contest.worth() / budget.prices(duration), -1).argmax())
+            room = min(most_points, most_us / duration[best])
+            counts[best] = max(1, room // _COARSE_CHOICES) if coarse else 1
+            contest.take(best, counts[best])
+            budget.spend(duration[best], counts[best])
+        chi_square += pool.chi_square(counts)
+        new = setting[counts > 0], points.tau_us[counts > 0]
+        self.good = _joined(self.good, new)
+        return new
+
+    def drop_rare(self, setting: np.ndarray) -> None:
+        """From now on, allow only the settings that have a fair share of `setting`."""
+        used = np.bincount(setting)
+        self.allowed = np.flatnonzero(used >= min(_LEAST_SHARE * setting.size, used.max()))
+        kept = np.isin(self.good[0], self.allowed)
+        self.good = self.good[0][kept], self.good[1][kept]
+
+
+def _none() -> Choices:
+    return np.zeros(0, int), np.zeros(0)
+
+
+def _joined(first: Choices, second: Choices) -> Choices:
+    return np.append(first[0], second[0]), np.append(first[1], second[1])
+
+
+def choose_points(belief: Belief, limits: Limits, random: np.random.Generator) -> Experiment:
+    """The points, in order of field, pulses and τ."""
+    search = _Search(belief, limits, random)
+    search.rehearse()
+    setting, tau_us = search.plan()
+    order = np.lexsort((tau_us, setting))
+    return limits.experiment(setting[order], tau_us[order])
