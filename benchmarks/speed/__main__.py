@@ -88,7 +88,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for part in arguments.only:
         figures = PARTS[part](bench)
         rows += [_row(part, figure) for figure in figures]
-        listed = [figure._asdict() | {"verdict": figure.verdict} for figure in figures]
+        listed = [figure.as_json() for figure in figures]
         report[part] = {"environment": environment, "sites": table, "figures": listed}
         harness.write_json(path, report)
 

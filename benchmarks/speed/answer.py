@@ -157,9 +157,9 @@ def _peer_figures(
 
 
 def _cap(bench: Bench, least: float) -> float:
-    """An earlier cap that is high enough saves running the peers again."""
+    """An earlier cap, if high enough and at most double, saves running the peers again."""
     key = f"peer, answer: cap [{bench.table}]"
-    if bench.store.results.get(key, np.inf) < least:
+    if not least <= bench.store.results.get(key, least) <= 2 * least:
         bench.store.forget(key)
     return bench.store.get(key, lambda: least)
 

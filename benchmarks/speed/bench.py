@@ -1,5 +1,6 @@
 """What the parts of the speed benchmark share."""
 
+import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -54,6 +55,10 @@ class Figure(NamedTuple):
         if too_low and self.lower_bound:
             return "not shown"
         return "MISSED" if too_low or too_high else "met"
+
+    def as_json(self) -> dict[str, Any]:
+        known = self.value is not None and math.isfinite(self.value)
+        return self._asdict() | {"value": self.value if known else None, "verdict": self.verdict}
 
 
 @dataclass
