@@ -1,6 +1,5 @@
 """The parts of the accuracy benchmark that fit published traces. Known spins only score them."""
 
-import os
 import subprocess
 import sys
 import time
@@ -45,14 +44,13 @@ def _run_command(part: Part, file: str, folder: Path, *options: Any) -> dict[str
     pulses, field = MEASUREMENTS[file]
     words = ["fit", published(file), "--pulses", pulses, "--field", field, *options]
     words += ["--sites", published(SITES), "--out", folder, "--overwrite"]
-    environment = dict(os.environ)
     if part.quick:
         words += [f"--{name}={value}" for name, value in QUICK_SETTINGS.items()]
     else:
-        environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+        words.append("--no-cache")
     command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", "hmcjax", *map(str, words)]
     began = time.perf_counter()
-    done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE)
     peak_bytes = int(done.stdout) * (1 if sys.platform == "darwin" else 1024)
     return {"seconds": time.perf_counter() - began, "peak_gb": peak_bytes / 1e9}
 

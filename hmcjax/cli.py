@@ -8,11 +8,11 @@ import warnings
 from collections.abc import Sequence
 
 from hmcjax import __version__
-from hmcjax.commands import cache, demo, design, fit, inspect, screen
+from hmcjax.commands import cache, check, demo, design, fit, inspect, screen, update
 from hmcjax.commands.fit_options import INTERRUPTED
 from hmcjax.errors import FitWarning, InputError
 
-COMMANDS = (demo, inspect, fit, design, screen)
+COMMANDS = (demo, inspect, fit, design, screen, update, check)
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:

@@ -1,6 +1,7 @@
 """Updating: a joint fit of old and new traces, which starts from the draws of the old."""
 
-import warnings
+import json
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,17 +11,15 @@ import equinox as eqx
 import numpy as np
 
 from hmcjax.analysis.posterior import Posterior
-from hmcjax.errors import FitWarning, InputError
-from hmcjax.mcmc.run import require_whole
+from hmcjax.errors import InputError
 from hmcjax.mcmc.schedule import Schedule
 from hmcjax.mcmc.slots import Slots
 from hmcjax.mcmc.state import Point
 from hmcjax.mcmc.tempering import AdaptiveLadder
-from hmcjax.spins.batches import fit_batches
 from hmcjax.spins.followup import settings_of
 from hmcjax.spins.model import KNOWN
 from hmcjax.spins.problem import Problem
-from hmcjax.spins.recover import axis_notes
+from hmcjax.spins.recover import axis_notes, solve, warn
 from hmcjax.spins.settings import NUISANCE, Settings
 from hmcjax.spins.signal import signals
 from hmcjax.spins.trace import Trace
@@ -115,8 +114,9 @@ class Update(Problem):
 
 def _joint_settings(posterior: Posterior, total: int, changes: dict[str, Any]) -> Settings:
     earlier = settings_of(posterior)
-    for name in _UNCHANGEABLE:
-        if name in changes:
+    for name in changes.keys() & _UNCHANGEABLE:
+        given = Settings.of(**{name: changes[name]})
+        if json.dumps(given.as_json()[name]) != json.dumps(earlier.as_json()[name]):
             raise InputError(
                 f"An update keeps the run's {name}, as it starts from its draws. To change "
                 f"{name}, fit all the traces afresh."
@@ -166,12 +166,8 @@ def pose_update(
                     f"The points of {trace.name} are already in the fit, as {other.name}, and "
                     "would count twice. Give only new traces."
                 )
-    doubts = axis_notes(Problem(new, posterior.sites, settings))
-    for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=3)
     origin = f"Updated from a fit of {', '.join(trace.name for trace in posterior.traces)}."
-    notes = [*posterior.notes, *doubts, origin, *_carried_over(settings, changes)]
-    return problem, list(dict.fromkeys(notes))
+    return problem, [origin, *_carried_over(settings, changes)]
 
 
 def update(
@@ -180,14 +176,34 @@ def update(
     *,
     seed: int = 0,
     progress: bool = True,
+    time_budget_s: float | None = None,
+    until_converged: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
     **settings: Any,
 ) -> Posterior:
     """Add traces of the same defect to a fit. The result is the posterior of all the traces.
 
-    Sampling starts from the run's draws, with its sites and settings. `settings` are keywords of
-    `recover` to change, except `couplings`, `preset` and `known`. A list, such as
+    Sampling starts from the run's draws, with its sites and settings. The keywords are those of
+    `recover`, but `couplings`, `preset` and `known` cannot change. A list, such as
     `noise=[0.001, 0.02]`, has a value for every trace, the earlier ones first.
     """
-    require_whole("seed", seed, 0)
     problem, notes = pose_update(posterior, traces, **settings)
-    return next(fit_batches([problem], [seed], notes=[notes], progress=progress))
+    doubts = axis_notes(problem)
+    warn(doubts)
+    updated = solve(
+        problem,
+        seed,
+        notes=[*doubts, *notes],
+        progress=progress,
+        time_budget_s=time_budget_s,
+        until_converged=until_converged,
+        out=out,
+        resume=resume,
+        overwrite=overwrite,
+        report=report,
+    )
+    warn(updated.warnings)
+    return updated

@@ -1,0 +1,59 @@
+"""`hmcjax update`: add traces to a saved run."""
+
+import argparse
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from hmcjax.commands import fit_options
+from hmcjax.commands.trace_options import add_trace_options, traces_from
+from hmcjax.errors import InputError
+from hmcjax.io.runs import load
+from hmcjax.io.spin_lists import read_spins
+from hmcjax.spins.recover import axis_notes, solve, warn
+from hmcjax.spins.settings import Settings
+from hmcjax.spins.updating import pose_update
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "update",
+        help="add traces to a saved run",
+        description="Fit a run's traces together with new ones, starting from its draws. The sites "
+        "are the run's, and so is the default of every setting but the seed. --couplings, --preset "
+        "and --known cannot change. --pulses and --field describe the new traces, while a list "
+        "such as --noise 0.001,0.02 covers all of them, the earlier ones first.",
+    )
+    parser.add_argument("folder", metavar="DIR", help="a saved run, which stays as it is")
+    parser.add_argument("traces", nargs="+", metavar="TRACE", help="new data of the same defect")
+    add = fit_options.add_saving_options(parser).add_argument
+    add("--no-report", action="store_true", help="do not write report.html")
+    add_trace_options(parser)
+    fit_options.add_setting_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    earlier, source = load(args.folder), Path(args.folder).expanduser()
+    out = Path(args.out).expanduser()
+    if os.path.exists(out) and out.samefile(source if source.is_dir() else source.parent):
+        raise InputError(f"--out is {args.out}, the run to start from. Choose a new folder.")
+    given = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
+    changes = {name: value for name, value in given.items() if value is not None}
+    if args.known is not None:
+        changes["known"] = read_spins(args.known, where=args.known_where)
+    problem, notes = pose_update(earlier, traces_from(args, args.traces), **changes)
+    doubts = axis_notes(problem)
+    warn(doubts)
+    posterior = solve(
+        problem,
+        args.seed,
+        notes=[*doubts, *notes],
+        progress=not args.quiet,
+        out=args.out,
+        resume=args.resume,
+        overwrite=args.overwrite,
+        report=not args.no_report,
+    )
+    return fit_options.show(posterior, args)
