@@ -21,6 +21,8 @@ _MOST_POISSON = 0.4  # second spins in a peak, over those of a cloud that fills 
 _LEAST_GAIN = 0.02
 _LEAST_CONTRAST = 0.45  # the part of a peak's probability that must exceed chance
 _STEEPEST_SIDE = 0.6  # the density just outside a peak, on any side, over that within it
+_TAIL_RADII = np.arange(2.0, 8.5, 0.5)
+_TAIL_ODDS = 3.0  # a tail must outnumber what chance puts there by this much
 _SEED_DRAWS = 40
 _ROUNDS, _SETTLED = 5, 0.005
 
@@ -45,11 +47,14 @@ class _Search:
         x, y = self.frequency[near] - centre[0], self.a_perp[near] - centre[1]
         return near, (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
 
-    def _refit(self, members: np.ndarray) -> tuple[np.ndarray, float, bool]:
-        """The best ellipse shaped like `members`: its members, its gain, and if it is a spin."""
+    def _shape(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre = self.points[members].mean(axis=0)
         offsets = self.points[members] - centre
-        covariance = offsets.T @ offsets / len(members) + np.diag(_FINEST_KHZ**2)
+        return centre, offsets.T @ offsets / len(members) + np.diag(_FINEST_KHZ**2)
+
+    def _refit(self, members: np.ndarray) -> tuple[np.ndarray, float, bool]:
+        """The best ellipse shaped like `members`: its members, its gain, and if it is a spin."""
+        centre, covariance = self._shape(members)
         allowed = (_WIDEST_KHZ / np.sqrt(np.diag(covariance))).min()
         count = np.count_nonzero(_RADII[:-4] <= allowed)
         if count == 0:
@@ -97,6 +102,36 @@ class _Search:
             return None
         self.free[members] = False
         return members
+
+    def with_tails(self, members: np.ndarray) -> np.ndarray:
+        """Add the draws in which the spin has only strayed from its peak.
+
+        Those have a free spin close by far more often than the draws that hold a member do.
+        """
+        has = np.isin(np.arange(self.draws), self.draw[members])
+        if has.all():
+            return members
+        centre, covariance = self._shape(members)
+        near, distance = self._around(centre, covariance, _TAIL_RADII[-1])
+        within = (np.abs(self.points[near] - centre) <= _WIDEST_KHZ).all(axis=1)
+        order = np.flatnonzero(within)[np.argsort(distance[within], kind="stable")]
+        order = order[np.unique(self.draw[near[order]], return_index=True)[1]]
+        near, reached = near[order], distance[order] <= _TAIL_RADII[:, None] ** 2
+        lacking = ~has[self.draw[near]]
+        by_chance = reached[:, ~lacking].sum(axis=1) * (~has).sum() / has.sum()
+        excess = reached[:, lacking].sum(axis=1) - _TAIL_ODDS * by_chance
+        strays = near[lacking & reached[excess.argmax()] & (excess.max() > 0)]
+        self.free[strays] = False
+        return np.append(members, strays)
+
+
+def _gather_tails(peaks: list[np.ndarray], search: _Search) -> list[np.ndarray]:
+    """Likely peaks take in their tails, even where those had made small peaks of their own."""
+    small = [members for members in peaks if len(members) <= search.draws / 2]
+    for members in small:
+        search.free[members] = True
+    likely = [search.with_tails(members) for members in peaks if len(members) > search.draws / 2]
+    return likely + [members[search.free[members]] for members in small]
 
 
 def _join_modes(peaks: list[np.ndarray], search: _Search) -> list[np.ndarray]:
@@ -161,6 +196,6 @@ def find_peaks(points: np.ndarray, draw: np.ndarray, draws: int) -> list[np.ndar
                 tried[start] = tried[seed] = True
             else:
                 peaks.append(members)
-    peaks = _join_modes(peaks, search)
+    peaks = _gather_tails(_join_modes(peaks, search), search)
     _untangle(peaks, search)
     return [order[members] for members in peaks]

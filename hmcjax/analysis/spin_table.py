@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hmcjax.analysis.peaks import find_peaks
+from hmcjax.spins.priors import A_PERP_ERROR_FACTOR
 from hmcjax.spins.sites import Sites
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 CONFIDENT, LIKELY = 0.9, 0.5
 _DRAWS = 2000
 _SAME_KHZ = 0.1  # couplings this close are the same: the paper's tolerance
+_SITE_ERRORS = 10 * np.array([1, A_PERP_ERROR_FACTOR])  # each holds 94% of a Cauchy error
 _NEARBY_KHZ = np.array([0.5, 3.0])
 _COLUMNS = {
     "probability": float,
@@ -119,6 +121,10 @@ def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> d
     draw, site, isotope = spins.draw[members], spins.site[members], spins.isotope[members[0]]
     low, middle, high = np.quantile(spins.couplings[members], [0.025, 0.5, 0.975], axis=0)
     alike = spins.counts(isotope, low - _SAME_KHZ, high + _SAME_KHZ)[draw]
+    # The prior's heavy tails give every spin a site, even one that resembles none.
+    offset = spins.couplings[members] - np.stack([sites.a_par_khz[site], sites.a_perp_khz[site]], 1)
+    alike_site = (np.abs(offset) <= _SITE_ERRORS * sites.error_khz[site, None]).all(axis=1)
+    site = np.where(alike_site, site, -1)
     on_site = np.mean(site >= 0)
     candidates = _candidates(site[site >= 0], sites).astype(int) if on_site >= 0.05 else site[:0]
     positions = sites.position_ang[candidates]

@@ -42,6 +42,8 @@ def ladder(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(lowest if betas.all() else 0, 1), ylim=(0, 1.03))
     decades = round(-np.log10(lowest))
     ticks = [10.0**-power for power in range(0, decades + 1, 1 + decades // 6)]
+    if decades <= 2:
+        ticks += [step * tick for tick in ticks[1:] for step in (2, 5)]
     plain_numbers(ax.xaxis, ticks if betas.all() else [0.0, *ticks])
     legend_above(ax)
     return ax

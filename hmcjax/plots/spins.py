@@ -31,6 +31,19 @@ from hmcjax.spins.sites import Isotope
 _MOST_NUMBERED = 30
 
 
+def _number(ax: Axes, places: np.ndarray) -> None:
+    """Number the points from 1. Those too close to label apart share a label."""
+    scaled = places / [np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())]
+    left = np.ones(len(places), dtype=bool)
+    while left.any():
+        group = np.flatnonzero(
+            left & (np.abs(scaled - scaled[left][0]) < [0.02, 0.035]).all(axis=1)
+        )
+        left[group], text = False, ", ".join(map(str, group + 1))
+        corner = tuple(places[group].max(axis=0))
+        ax.annotate(text, corner, (4, 3), textcoords="offset points", color=BLUE, size="small")
+
+
 def couplings(
     posterior: Posterior,
     reference: Bath | ReferenceSpins | None = None,
@@ -57,20 +70,17 @@ def couplings(
         if len(part):
             where, label = (part["a_par_khz"], part["a_perp_khz"]), f"probability ≥ {least}"
             ax.plot(*where, "o", color=BLUE, mfc=face, ms=5, zorder=4, label=label)
-    numbers: dict[tuple[int, int], tuple[tuple[float, float], list[str]]] = {}
-    for row in rows.iloc[:_MOST_NUMBERED].itertuples():
-        place = row.a_par_khz, row.a_perp_khz
-        numbers.setdefault((round(place[0]), round(place[1])), (place, []))[1].append(
-            str(row.Index)
-        )
-    for place, names in numbers.values():
-        ax.annotate(
-            ", ".join(names), place, (5, 4), textcoords="offset points", color=BLUE, size="small"
-        )
+    # A few stray draws must not squeeze everything else into the middle.
+    shown = [*rows["a_par_low_khz"], *rows["a_par_high_khz"]]
+    shown += list(np.quantile(cloud[0], [0.01, 0.99])) if filled.any() else []
     if reference is not None:
         known = reference.a_par_khz, reference.a_perp_khz
         ax.plot(*known, "s", color=RED, mfc="none", ms=8, zorder=5, label="reference")
-    ax.set_ylim(0, 1.04 * max(ax.get_ylim()[1], 1))
+        shown += list(reference.a_par_khz)
+    low, high = min(shown, default=0), max(shown, default=0)
+    margin = 2 + 0.06 * (high - low)
+    ax.set(xlim=(low - margin, high + margin), ylim=(0, 1.04 * max(ax.get_ylim()[1], 1)))
+    _number(ax, rows[["a_par_khz", "a_perp_khz"]].to_numpy()[:_MOST_NUMBERED])
     legend_above(ax)
     return ax
 

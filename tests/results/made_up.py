@@ -8,6 +8,7 @@ from hmcjax.analysis.posterior import Posterior
 from hmcjax.mcmc.statistics import RunStatistics
 from hmcjax.spins.lattices import diamond
 from hmcjax.spins.simulate import Bath, simulate
+from hmcjax.spins.sites import Sites
 
 TAU_US = np.linspace(0.1, 8, 120)
 TRUE = np.array([[78.0, 29.0], [40.0, 22.0], [-23.0, 44.0]])
@@ -18,6 +19,12 @@ SHAPE = (2, 150)
 @cache
 def lattice():
     return diamond(radius_ang=12)
+
+
+@cache
+def true_sites():
+    """One site for each true spin."""
+    return Sites.from_couplings(*TRUE.T, position_ang=np.arange(9).reshape(3, 3))
 
 
 def trace(noise=NOISE, name="simulated", spins=TRUE, **options):
@@ -104,6 +111,10 @@ def posterior(slots, *, site=-1, isotope=0, traces=None, sites=None, run=None, *
     }
     run = statistics(shape[0], **(run or {}))
     return Posterior(draws, traces, sites or lattice(), {**defaults, **settings}, run, warmup, 7)
+
+
+def relaxed(site=(0, 1, 2), **options):
+    return healthy(couplings="relaxed", sites=true_sites(), site=[*site, *[-1] * 8], **options)
 
 
 def healthy(shape=SHAPE, **options):

@@ -7,7 +7,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from results.made_up import TAU_US, TRUE, cloud, healthy, lattice, posterior, statistics, trace
+from results.made_up import TAU_US, TRUE, cloud, posterior, relaxed, statistics, trace
 
 from hmcjax import plots
 from hmcjax.errors import InputError
@@ -39,7 +39,7 @@ def no_windows():
 
 @pytest.fixture(scope="module")
 def result():
-    made = healthy(traces=(trace(name=NAME),), couplings="relaxed", site=3, stated_noise=[0.001])
+    made = relaxed(traces=(trace(name=NAME),), stated_noise=[0.001])
     reference = {"label": [NAME], "a_par_khz": [78.0], "a_perp_khz": [29.0]}
     return made.with_extra(NAME, {NAME: [None]}).with_extra("reference", reference)
 
@@ -118,8 +118,7 @@ def test_the_other_plots_show_their_numbers(result):
     assert [step[0, 1] for step in steps] == [0.5, 0.6, 0.4]
     assert plots.decay(result).lines[0].get_ydata()[-1] == pytest.approx(np.exp(-8 / 30), rel=0.01)
     places = np.transpose(plots.positions(result).lines[0].get_data_3d())
-    sites = lattice()
-    np.testing.assert_allclose(places, sites.position_ang[sites.orbit == sites.orbit[3]], atol=1e-3)
+    np.testing.assert_allclose(places, result.sites.position_ang[:1])
     assert len(line(plots.detectability(result), "found")) == 3
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from results.made_up import TRUE, healthy, lattice, trace
+from results.made_up import TRUE, healthy, lattice, relaxed, trace
 
 from hmcjax.errors import InputError
 from hmcjax.io.runs import load, require_free
@@ -45,7 +45,7 @@ def result():
     second = Trace(
         data.tau_us, data.signal, pulses=16, field_gauss=311, noise=0.01, name="τ/2", notes=["µ"]
     )
-    made = healthy(shape=(2, 30), traces=(trace(), second), couplings="relaxed", site=3)
+    made = relaxed(shape=(2, 30), traces=(trace(), second))
     return replace(made, notes=("a note",)).with_extra("held_out", {"rms": [0.1, np.nan]})
 
 
@@ -94,7 +94,10 @@ def test_arviz_opens_it(result, original):
 
 
 def test_the_tables_hold_the_result(result, original):
-    table, rows = pd.read_csv(original / "spins.csv", index_col="spin"), result.spins()
+    table, rows = (
+        pd.read_csv(original / "spins.csv", index_col="spin", dtype={"sites": str}),
+        result.spins(),
+    )
     assert list(table) == list(rows)
     np.testing.assert_allclose(table.iloc[:, :7], rows.iloc[:, :7], atol=1e-5)
     assert tuple(map(int, table["sites"][1].split())) == rows["sites"][1]

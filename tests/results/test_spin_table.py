@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from results.made_up import SHAPE, TRUE, cloud, healthy, lattice, posterior, spin
+from results.made_up import SHAPE, TRUE, cloud, healthy, lattice, posterior, relaxed, spin
 
 from hmcjax.errors import InputError
 from hmcjax.spins.lattices import silicon_carbide
@@ -67,6 +67,12 @@ def test_equal_spins_have_a_row_each_and_a_multiplicity(random, spread):
 def test_a_cloud_of_wandering_spins_is_no_spin(random, slots, low, high, probability):
     for _ in range(2):
         assert posterior([cloud(random, slots, low, high, probability)]).spins(0.3).empty
+
+
+def test_a_spin_keeps_the_draws_in_which_it_strays(random):
+    stray = random.random((*SHAPE, 1, 1)) < 0.15
+    slot = np.where(stray, spin(random, (30, 20), (1, 4)), spin(random, (30, 20), (0.25, 1)))
+    assert posterior([slot]).spins()["probability"].tolist() == [pytest.approx(1, abs=0.02)]
 
 
 def test_three_overlapping_spins_are_not_taken_for_a_cloud(random):
@@ -138,7 +144,7 @@ def test_isotopes_with_equal_couplings_stay_apart(random):
 
 
 def test_known_and_off_table_spins_are_marked():
-    result = healthy(known_count=1, couplings="relaxed", site=[-1, -1, 3, *[0] * 8])
+    result = relaxed(known_count=1, site=[-1, 0, 2])  # the second spin is far from its site
     rows = result.spins(0.5).sort_values("a_par_khz", ascending=False)
     assert rows["known"].tolist() == [True, False, False]
     assert rows["on_site"].tolist() == [0, 0, 1]
