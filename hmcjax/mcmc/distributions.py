@@ -55,7 +55,7 @@ class Uniform(Distribution):
         if not (np.isfinite([self.low, self.high]).all() and (self.low < self.high).all()):
             raise InputError(
                 f"{type(self).__name__} needs finite bounds with low < high, "
-                f"but got {low} and {high}."
+                f"but got {self.low} and {self.high}."
             )
 
     def log_prob(self, value: Array) -> Array:
@@ -99,7 +99,8 @@ class Normal(Distribution):
         self.mean, self.sd = _pair(mean, sd)
         if not (np.isfinite([self.mean, self.sd]).all() and (self.sd > 0).all()):
             raise InputError(
-                f"{type(self).__name__} needs a finite mean and sd > 0, but got {mean} and {sd}."
+                f"{type(self).__name__} needs a finite mean and sd > 0, "
+                f"but got {self.mean} and {self.sd}."
             )
 
     def log_prob(self, value: Array) -> Array:

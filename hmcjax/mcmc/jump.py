@@ -68,8 +68,8 @@ def _conformed(what: str, values: object, example: object) -> tuple:
 class _Jump(Move):
     """Up or down with probability ½ each. Where one is impossible it is rejected."""
 
-    auxiliary: eqx.AbstractVar[Independent]
-    log_jacobian: eqx.AbstractVar[Callable[..., Array] | None]
+    auxiliary: Independent
+    log_jacobian: Callable[..., Array] | None
     parents: ClassVar[int]
 
     @abc.abstractmethod
@@ -102,7 +102,8 @@ class _Jump(Move):
             return jnp.zeros(())
 
         def transform(flat: Array) -> Array:
-            children = self._children(*eqx.combine(unflatten(flat), discrete), rest)
+            items, values = eqx.combine(unflatten(flat), discrete)
+            children = self._children(items, values, rest)
             return ravel_pytree(eqx.filter(children, eqx.is_inexact_array))[0]
 
         # Gram–Schmidt in plain array operations, which fuse and lower on every platform.
@@ -159,7 +160,7 @@ class _Jump(Move):
 
 
 @eqx.filter_jit
-def _try_out(jump: _Jump, prior: Prior, points: Point, uniform: Array) -> tuple[Array, Array]:
+def _try_out(jump: _Jump, prior: Prior, points: Point, uniform: np.ndarray) -> tuple[Array, Array]:
     """Whether the prior allows each trial's new items, and whether the inverse leads back."""
 
     def continuous_size(tree: object) -> int:
@@ -179,7 +180,7 @@ def _try_out(jump: _Jump, prior: Prior, points: Point, uniform: Array) -> tuple[
         undone = _agree(jump.auxiliary, auxiliary, auxiliary_again)
         for pair in zip(parents, parents_again, strict=True):
             undone &= _agree(prior.item, *pair)
-        return sum(prior.item.log_prob(child) for child in children) > -jnp.inf, undone
+        return jnp.stack([prior.item.log_prob(c) for c in children]).sum() > -jnp.inf, undone
 
     return jax.vmap(trial)(points, uniform)
 
@@ -194,9 +195,17 @@ class Birth(_Jump):
 
     create: Callable[[Item, Point], Item]
     inverse: Callable[[Item, Point], Item]
-    auxiliary: Independent = eqx.field(converter=_auxiliary_prior)
-    log_jacobian: Callable[[Item, Point], Array] | None = None
     parents: ClassVar[int] = 0
+
+    def __init__(
+        self,
+        create: Callable[[Item, Point], Item],
+        inverse: Callable[[Item, Point], Item],
+        auxiliary: Mapping[str, Distribution],
+        log_jacobian: Callable[[Item, Point], Array] | None = None,
+    ) -> None:
+        self.create, self.inverse = create, inverse
+        self.auxiliary, self.log_jacobian = _auxiliary_prior(auxiliary), log_jacobian
 
     def _arguments(self, parents: Items, auxiliary: Item, rest: Point) -> tuple:
         return auxiliary, rest
@@ -218,9 +227,17 @@ class SplitMerge(_Jump):
 
     split: Callable[[Item, Item], tuple[Item, Item]]
     merge: Callable[[Item, Item], tuple[Item, Item]]
-    auxiliary: Independent = eqx.field(converter=_auxiliary_prior)
-    log_jacobian: Callable[[Item, Item], Array] | None = None
     parents: ClassVar[int] = 1
+
+    def __init__(
+        self,
+        split: Callable[[Item, Item], tuple[Item, Item]],
+        merge: Callable[[Item, Item], tuple[Item, Item]],
+        auxiliary: Mapping[str, Distribution],
+        log_jacobian: Callable[[Item, Item], Array] | None = None,
+    ) -> None:
+        self.split, self.merge = split, merge
+        self.auxiliary, self.log_jacobian = _auxiliary_prior(auxiliary), log_jacobian
 
     def _arguments(self, parents: Items, auxiliary: Item, rest: Point) -> tuple:
         return parents[0], auxiliary

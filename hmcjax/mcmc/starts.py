@@ -19,7 +19,7 @@ ATTEMPTS = 100
 
 
 @eqx.filter_jit
-def _values(prior: Prior, for_slots: Array, for_params: Array) -> tuple[Item, Item]:
+def _values(prior: Prior, for_slots: np.ndarray, for_params: np.ndarray) -> tuple[Item, Item]:
     return jax.vmap(jax.vmap(prior.item.draw))(for_slots), jax.vmap(prior.params.draw)(for_params)
 
 
@@ -58,7 +58,7 @@ def _impose(points: Any, given: Mapping[str, ArrayLike]) -> None:
                 "A slot parameter takes a list with one value for each item, up to the capacity."
             )
         if place.dtype.kind == "i" and (array != np.round(array)).any():
-            raise InputError(f"{name} is an index, so its start must be whole, but is {value}.")
+            raise InputError(f"{name} is an index, so its start must be whole, but is {array}.")
         place[...] = array.reshape(place.shape[1:])
     if len(counts) > 1:
         raise InputError(f"The slot parameters in start list {sorted(counts)} items: make it one.")

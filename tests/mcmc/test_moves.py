@@ -109,7 +109,11 @@ def merge(first, second):
 
 
 class ScaledSplit(mcmc.SplitMerge):
-    factor: float = 1.0
+    factor: float
+
+    def __init__(self, *arguments, factor=1.0):
+        super().__init__(*arguments)
+        self.factor = factor
 
     def _log_jacobian(self, *arguments):
         return self.factor * super()._log_jacobian(*arguments)
