@@ -80,10 +80,8 @@ def test_peers_ladder_reaches_the_papers_flat_likelihood():
 
 
 def test_eryn_samples_the_exact_posterior():
-    pytest.importorskip("eryn")
-    from benchmarks.peers.eryn_samplers import sample_spins
-
-    chains = sample_spins(TOY, seed=0, iterations=120, walkers=32, capacity=TOY_CAPACITY)
+    eryn = pytest.importorskip("benchmarks.peers.eryn_samplers")
+    chains = eryn.sample_spins(TOY, seed=0, iterations=120, walkers=32, capacity=TOY_CAPACITY)
     assert_exact(toy_misfit(chains))
 
 

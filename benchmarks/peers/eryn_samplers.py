@@ -8,14 +8,17 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import matplotlib
 import numpy as np
-from eryn.ensemble import EnsembleSampler
-from eryn.moves import DistributionGenerateRJ, GaussianMove, MHMove
-from eryn.prior import ProbDistContainer, uniform_dist
-from eryn.state import State
 from scipy import stats
 
 from benchmarks.peers.spin_problem import PAPER_CAPACITY, Chains, SpinProblem, products
+
+with matplotlib.rc_context():  # importing Eryn would restyle every later plot
+    from eryn.ensemble import EnsembleSampler
+    from eryn.moves import DistributionGenerateRJ, GaussianMove, MHMove
+    from eryn.prior import ProbDistContainer, uniform_dist
+    from eryn.state import State
 
 # Eryn 1.2 still calls isin by the name that NumPy 2.4 dropped.
 vars(np).setdefault("in1d", np.isin)

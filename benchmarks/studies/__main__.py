@@ -92,7 +92,7 @@ def _run_study(name: str, fitter: Fitter, arguments: argparse.Namespace) -> None
         harness.result_path(arguments, f"study-{name}.json"),
         about | {"environment": harness.environment(), "results": results},
     )
-    title = f"{fitter.baths} simulated baths on {len(fitter.sites):,} sites"
+    title = f"{fitter.baths} simulated bath(s) on {len(fitter.sites):,} sites"
     title += ", quick run" if arguments.quick else f", effort {fitter.effort:g}"
     figure.draw(harness.result_path(arguments, f"study-{name}.png"), study.axis, results, title)
     _print(name, results)
