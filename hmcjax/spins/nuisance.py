@@ -21,6 +21,11 @@ from hmcjax.spins.trace import Trace
 AXIS = ("field_shift", "delay_us")
 POSITIVE = ("decay_us", "stretch", "bath_strength", "noise", "dof")
 LEAST_DOF = 2.0
+# Tails this light fit much as least squares does, yet a glitch does not become a spin.
+MILD_DOF = 30.0
+# Past this 2Nτ the nuclei's couplings to each other show. The model lacks them, so the weight of
+# the tails is inferred.
+COUPLED_EVOLUTION_US = 2000.0
 GAUSSIAN_DOF = 1e4  # stands for infinity beside a trace with heavy tails
 PAPER_DECAY = "decay_ms"
 
@@ -46,6 +51,7 @@ def guess_readout(trace: Trace) -> tuple[float, float]:
 
 def _default_prior(name: str, trace: Trace) -> tuple[float, float]:
     origin, unit = readout_scale(trace)
+    longest_us = np.max(2 * trace.pulses * trace.tau_us)
     if name == "noise" and trace.noise is not None:
         return float(np.median(trace.noise)), 1.0
     return {
@@ -55,7 +61,7 @@ def _default_prior(name: str, trace: Trace) -> tuple[float, float]:
         "stretch": (1.4, 0.4),
         "bath_strength": (0.3, 2.5),
         "noise": (0.02 * unit, 2.5),
-        "dof": (LEAST_DOF + 15, 1.5),
+        "dof": (MILD_DOF, 1.5 if longest_us > COUPLED_EVOLUTION_US else 0.0),
     }[name]
 
 
@@ -106,6 +112,8 @@ class Nuisance(eqx.Module):
 
         paper = settings.preset == "paper"
         inferred = [name for name, prior in priors.items() if prior[1].any()]
+        if settings.heavy_tailed and settings.dof is None and "dof" not in inferred:
+            inferred.append("dof")  # idle, but it gives every trace of a batch the same shapes
         if paper:
             inferred = [PAPER_DECAY] if settings.decay_us is None else []
         centre, spread = ({name: p[row] for name, p in priors.items()} for row in (0, 1))

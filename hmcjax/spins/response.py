@@ -42,8 +42,8 @@ class Resolution(eqx.Module):
         weight = duration_ms**2 / np.sum(duration_ms**2)
         larmor = np.abs(gammas) * (weight @ experiment.field_gauss)
         sign = -np.sign(gammas) * (weight @ experiment.transition)
-        along = np.full(gammas.size, 0.4 / np.sqrt(weight @ duration_ms**2))
-        across = 0.8 * np.abs(gammas) * (weight @ (experiment.field_gauss / experiment.pulses))
+        along = np.full(gammas.size, 0.55 / np.sqrt(weight @ duration_ms**2))
+        across = np.abs(gammas) * (weight @ (experiment.field_gauss / experiment.pulses))
         cell = np.minimum(np.stack([along, across], axis=1), COARSEST_CELL_KHZ)
         curvature = sign * larmor / (2 * (larmor**2 + 50.0**2))  # the ridge fades at low field
         return cls(cell, curvature, 2 * sign * larmor, float(weight @ experiment.tau_us))  # type: ignore

@@ -21,9 +21,10 @@ from hmcjax.spins.moves.pairs import PairMove
 from hmcjax.spins.moves.readout import ReadoutMove, moved_names
 from hmcjax.spins.moves.tiles import TileHeatBath
 from hmcjax.spins.nuisance import PAPER_DECAY
+from hmcjax.spins.response import Resolution
 from hmcjax.spins.settings import Settings
 from hmcjax.spins.sites import Sites
-from hmcjax.spins.trace import Trace
+from hmcjax.spins.trace import Trace, join
 
 KEPT_DRAWS = 500  # of each ensemble, warm-up included
 PAPER_CYCLES = 143  # of 175 steps: 25,000 in all, and 10,000 of them burn-in
@@ -46,7 +47,7 @@ def paper_schedule(model: SpinModel, sites: Sites, settings: Settings) -> Schedu
 def rung_count(points: int, settings: Settings) -> int:
     if settings.preset == "paper":
         return 10
-    return 24 if points <= 512 and settings.couplings == "table" else 16 if points <= 512 else 8
+    return 24 if points <= 512 and settings.couplings == "table" else 12 if points <= 512 else 8
 
 
 def _hottest(model: SpinModel) -> float:
@@ -80,7 +81,10 @@ def default_schedule(model: SpinModel, settings: Settings) -> Schedule:
 def _sweeps(traces: Sequence[Trace], sites: Sites, settings: Settings) -> float:
     if settings.couplings == "table":
         return 1000
-    return 3000
+    # Finer dips mean more tiles to search, and more modes to leave.
+    gammas = np.array([kind.gamma_khz_per_gauss for kind in sites.isotopes])
+    cell_khz = float(Resolution.of(join(traces), gammas).cell_khz[0, 0])
+    return min(10_000 / math.sqrt(cell_khz), 30_000)
 
 
 def run_length(traces: Sequence[Trace], sites: Sites, settings: Settings) -> Length:

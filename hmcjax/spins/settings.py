@@ -75,7 +75,7 @@ class Settings:
     couplings: str = "relaxed"
     preset: str | None = None
     wasserstein: float = 0.0
-    capacity: int = 64
+    capacity: int = 96
     count_prior: str = "uniform"
     known: ReferenceSpins | None = None
     offset: Choice = None

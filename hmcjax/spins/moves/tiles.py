@@ -17,11 +17,12 @@ from hmcjax.mcmc.state import Proposal, State
 from hmcjax.spins.model import SpinModel
 from hmcjax.spins.moves.heat_bath import choose, gain_terms, log_count_odds, removes
 from hmcjax.spins.nuisance import AXIS
-from hmcjax.spins.priors import FREE_SCALE_KHZ, draw_index
+from hmcjax.spins.priors import draw_index
 
 CELLS = 256  # the last one stands for nothing
 _HEIGHTS = (8, 16, 32)
 _ZOOM = (0.6, 1.8)
+_DENSE_KHZ = 15.0
 
 
 class Tile(NamedTuple):
@@ -42,15 +43,16 @@ def _place(corner: Array, cell: Array, height: Array, number: Array, within: Arr
 def _anchor(model: SpinModel, uniform: Float[Array, " 5"]) -> tuple[Array, Array]:
     """A point for the tile to cover, and its isotope.
 
-    Half lie near a site, with strong ones favoured: they are few, and the easiest to see. The
-    rest range widely, for spins that the table lacks.
+    A third lie near a site, with strong ones favoured: they are few, and the easiest to see. A
+    third lie where spins are dense, and a third at any A∥, for those that the table lacks.
     """
-    spin = model.spin
+    spin, kind = model.spin, uniform_index(uniform[4], 3)
     strength = jnp.hypot(*spin.centre) + spin.scale[0]
     orbit = draw_index(jnp.where(spin.orbits.weight > 0, strength, 0.0), uniform[:2])
-    angle = jnp.arctan(spin.limit_khz / FREE_SCALE_KHZ)
-    anywhere = FREE_SCALE_KHZ * jnp.tan(angle * jnp.stack([2 * uniform[2] - 1, uniform[3]]))
-    couplings = jnp.where(uniform[4] < 0.5, spin.near(orbit, uniform[2:4]), anywhere)
+    share = jnp.stack([2 * uniform[2] - 1, uniform[3]])
+    dense = _DENSE_KHZ * jnp.tan(share * jnp.arctan(spin.limit_khz / _DENSE_KHZ))
+    anywhere = dense.at[0].set(share[0] * spin.limit_khz)
+    couplings = jnp.stack([spin.near(orbit, uniform[2:4]), dense, anywhere])[kind]
     return couplings, spin.orbits.isotope[orbit]
 
 
