@@ -132,8 +132,10 @@ class Folder(ExitStack):
         theirs = identity(saved.traces, saved.sites, settings, saved.seed)
         self._require_same({**self._identity, **theirs}, self._identity)
         kept, complete = saved.draws["k"].shape[1], saved.statistics.stopped == "finished"
+        # Other hosts cannot see the result, so they all go on from the checkpoint.
+        reusable = complete and jax.process_count() == 1
         if self._checkpoint is None:
-            if not complete or self.problem.settings.draws not in (None, kept):
+            if not reusable or self.problem.settings.draws not in (None, kept):
                 raise InputError(
                     f"Cannot continue the run in {self.path}: {CHECKPOINT} is missing. Restore it "
                     f"from a copy, or {START_AGAIN}."
@@ -141,9 +143,7 @@ class Folder(ExitStack):
             self.finished = saved
         elif saved.statistics.sweeps > saved.statistics.warmup_sweeps:
             self._require_no_fewer(kept)
-            self.finished = saved if complete and kept == self.problem.length.draws else None
-        if jax.process_count() > 1:
-            self.finished = None  # the other hosts cannot see it, so all sample
+            self.finished = saved if reusable and kept == self.problem.length.draws else None
 
     def restore(self, run: Run) -> None:
         if self._checkpoint is not None:

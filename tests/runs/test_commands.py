@@ -119,3 +119,12 @@ def test_a_cache_that_cannot_be_made_is_no_error(config, tmp_path):
     (tmp_path / "hmcjax").touch()
     set_up(True)
     assert config["jax_compilation_cache_dir"] is None
+
+
+def test_an_entry_cut_short_is_removed_so_that_it_is_written_again(config):
+    set_up(True)
+    for name in ("jit_scan-1f-cache", "jit_other-2e-cache"):
+        (cache.own_folder() / name).touch()
+    assert not cache.absorbs("The run was interrupted.")
+    assert cache.absorbs("Error reading persistent compilation cache entry for 'jit_scan': ...")
+    assert os.listdir(cache.own_folder()) == ["jit_other-2e-cache"]

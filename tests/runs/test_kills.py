@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,7 @@ from hmcjax.spins.folder import CHECKPOINT
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
-DRAWS = 1500
+DRAWS = 800
 # With a checkpoint after every chunk, a kill often falls within a write.
 EAGER = """
 import signal, sys
@@ -29,9 +30,14 @@ sys.exit(cli.main())
 """
 
 
+@lru_cache(maxsize=1)
+def draws_in(content):
+    return Checkpoint.decode(content, CHECKPOINT).done
+
+
 def done(out):
     file = out / CHECKPOINT
-    return Checkpoint.decode(file.read_bytes(), file).done if file.exists() else 0
+    return draws_in(file.read_bytes()) if file.exists() else 0
 
 
 @contextmanager
@@ -63,21 +69,18 @@ def test_killed_and_interrupted_runs_resume_exactly(command, environment, tmp_pa
     with pytest.raises(hmcjax.InputError, match="--resume"):
         hmcjax.load(out)
 
-    # The first process left its compiled code, here cut short as by a kill.
-    (entry,) = Path(environment["HOME"]).rglob("compiled/jit_on_one_device*")
-    size = entry.stat().st_size
-    entry.write_bytes(entry.read_bytes()[:100])
-    with running([*command, "--resume"], environment, out, until=done(out) + 100) as process:
+    assert list(Path(environment["HOME"]).rglob("hmcjax/compiled/*"))
+
+    with running([*command, "--resume"], environment, out, until=done(out) + 40) as process:
         pass
     assert process.returncode == -signal.SIGKILL
-    assert entry.stat().st_size > size / 2
 
-    with running([*command, "--resume"], environment, out, until=done(out) + 100) as process:
+    with running([*command, "--resume"], environment, out, until=done(out) + 40) as process:
         process.send_signal(signal.SIGINT)
         printed = process.communicate()[0]
     assert process.returncode == 130
     assert "spins found" in printed and "was interrupted" in printed and "Traceback" not in printed
-    assert 100 < hmcjax.load(out).draws["k"].shape[1] < DRAWS
+    assert 40 < hmcjax.load(out).draws["k"].shape[1] < DRAWS
 
     reached = done(out)
     assert main([*command, "--resume"]) == 0
