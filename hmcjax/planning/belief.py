@@ -1,4 +1,4 @@
-"""What is known before the next measurement: which spins are in doubt, and what signal to expect."""
+"""What is known before the next measurement: the spins in doubt, and the signal to expect."""
 
 from dataclasses import dataclass
 
@@ -16,6 +16,7 @@ _SIGNAL_DRAWS = 48
 _COUNTED_DRAWS = 1000
 _DRAWS_AS_CANDIDATES = 8
 _MOST_CANDIDATES = 1000
+_NEIGHBOURHOOD = 10
 _PRIOR_SHARE = 0.1  # of the doubt: a finite run misses orbits that the data allow
 
 
@@ -30,15 +31,21 @@ def _orbits(sites: Sites) -> np.ndarray:
     return np.stack([sites.orbit_a_par_khz, sites.orbit_a_perp_khz, sites.orbit_isotope], axis=1)
 
 
-def _count_variance(draws: dict[str, np.ndarray], candidates: np.ndarray) -> np.ndarray:
-    """How much the number of spins nearest to each candidate varies between draws."""
+def _count_doubts(draws: dict[str, np.ndarray], candidates: np.ndarray) -> np.ndarray:
+    """The variance of the number of spins nearest to each candidate, and the part of it that is
+    not an exchange with the candidates around it."""
     from scipy.spatial import KDTree
 
     draw, spins = _flat_spins(draws)
     apart = np.array([1, 1, 1e6])  # isotopes never match
-    counts = np.zeros((len(draws["a_par_khz"]), len(candidates)), np.float32)
-    np.add.at(counts, (draw, KDTree(candidates * apart).query(spins * apart)[1]), 1)
-    return counts.var(axis=0, dtype=float)
+    tree = KDTree(candidates * apart)
+    counts = np.zeros((len(candidates), len(draws["a_par_khz"])), np.float32)
+    np.add.at(counts, (tree.query(spins * apart)[1], draw), 1)
+    counts -= counts.mean(axis=1, keepdims=True)
+    around = tree.query(tree.data, range(1, min(_NEIGHBOURHOOD, len(candidates)) + 1))[1]
+    variance = np.mean(counts * counts, axis=1, dtype=float)
+    kept = np.mean(counts * sum(counts[column] for column in around.T), axis=1, dtype=float)
+    return np.stack([variance, np.clip(kept, 0, variance)])
 
 
 def _prior_draws(sites: Sites, random: np.random.Generator) -> dict[str, np.ndarray]:
@@ -57,11 +64,13 @@ def _prior_draws(sites: Sites, random: np.random.Generator) -> dict[str, np.ndar
 @dataclass(frozen=True, eq=False)
 class Belief:
     """`candidates` has the columns A∥, A⊥ and isotope. `doubt` is the variance of the number of
-    spins at each: near 0 where one is surely there, and where one surely is not."""
+    spins at each: near 0 where one is surely there, and where one surely is not. `absence` is the
+    share of that doubt which is over whether there is a spin at all, and not over which it is."""
 
     sites: Sites
     candidates: np.ndarray
     doubt: np.ndarray
+    absence: np.ndarray
     baths: dict[str, np.ndarray]  # draws of the spins and of the distant bath's strength
     amplitude: float
     noise: float
@@ -77,7 +86,8 @@ class Belief:
                 "the sample's with sites.with_abundance(...)."
             )
         readout = 0.5, PRIOR_NOISE, np.array([np.inf]), np.ones(1)
-        spins = _at_most(_orbits(sites), doubt, random)
+        kept, doubt = _thinned(doubt, random)
+        spins = _orbits(sites)[kept], doubt, np.ones(kept.size)
         return cls(sites, *spins, _prior_draws(sites, random), *readout)
 
     @classmethod
@@ -90,9 +100,11 @@ class Belief:
             # Off the table, telling a few draws of one spin apart sharpens its couplings.
             drawn = _flat_spins(posterior.flat_draws(_DRAWS_AS_CANDIDATES))[1]
             candidates = np.concatenate([candidates, np.unique(drawn, axis=0)])
-        doubt = _count_variance(draws, candidates)
+        doubts = _count_doubts(draws, candidates)
         prior = np.bincount(sites.orbit, sites.abundance + 1e-12, len(candidates))
-        doubt += _PRIOR_SHARE * max(doubt.sum(), 1.0) * prior / prior.sum()
+        doubts += _PRIOR_SHARE * max(doubts[0].sum(), 1.0) * prior / prior.sum()
+        kept, doubt = _thinned(doubts[0], random)
+        spins = candidates[kept], doubt, doubts[1, kept] / doubts[0, kept]
 
         few = posterior.flat_draws(_SIGNAL_DRAWS)
         baths = {name: few[name] for name in ("a_par_khz", "a_perp_khz", "isotope")}
@@ -101,7 +113,6 @@ class Belief:
         scatter = "rms_residual" if posterior.settings["preset"] == "paper" else "noise"
         amplitude, noise = (np.median(np.abs(draws[n][:, trace])) for n in ("amplitude", scatter))
         decay = (few[name][:, trace].astype(float) for name in ("decay_us", "stretch"))
-        spins = _at_most(candidates, doubt, random)
         return cls(sites, *spins, baths, float(amplitude), float(noise), *decay)
 
     def envelopes(self, tau_us: np.ndarray) -> np.ndarray:
@@ -133,14 +144,9 @@ class Belief:
         return power * np.stack([mean_square / (1 + power * spread), mean_square + spread])
 
 
-def _at_most(
-    candidates: np.ndarray, doubt: np.ndarray, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The candidates in doubt, thinned by priority sampling, which keeps sums of doubt unbiased."""
-    candidates, doubt = candidates[doubt > 0], doubt[doubt > 0]
-    if doubt.size <= _MOST_CANDIDATES:
-        return candidates, doubt
+def _thinned(doubt: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The candidates to keep, and their doubt. Priority sampling leaves its sums unbiased."""
     priority = doubt / (1 - random.random(doubt.size))
-    threshold = np.sort(priority)[-_MOST_CANDIDATES - 1]
-    kept = priority > threshold
-    return candidates[kept], np.maximum(doubt[kept], threshold)
+    threshold = np.sort(priority)[-_MOST_CANDIDATES - 1] if doubt.size > _MOST_CANDIDATES else 0
+    kept = np.flatnonzero(priority > threshold)
+    return kept, np.maximum(doubt[kept], threshold)

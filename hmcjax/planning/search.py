@@ -55,10 +55,12 @@ class _Search:
         """Points anywhere, and points at the settings of good ones, half of them close in τ."""
         limits, random = self.limits, self.random
         setting = random.choice(self.allowed, _POOL)
-        # Under a limit on time short τ can win, so some of the pool is even in log τ.
+        # Short τ can win, above all when time counts, so some of the pool is even in log τ.
         span = np.array([limits.min_tau_us, limits.max_tau_us])
         even, short = random.uniform(*span, _POOL), np.exp(random.uniform(*np.log(span), _POOL))
-        tau_us = np.where(random.random(_POOL) < 0.1, short, even)
+        tau_us = np.where(
+            random.random(_POOL) < (0.1 if limits.hours is None else 0.5), short, even
+        )
         if self.good[0].size:
             parent = random.integers(self.good[0].size, size=3 * _POOL // 4)
             setting[: parent.size] = self.good[0][parent]
@@ -67,27 +69,26 @@ class _Search:
             moved = self.good[1][near] * np.exp(spread * random.standard_normal(near.size))
             inside = (span[0] <= moved) & (moved <= span[1])
             tau_us[: near.size] = np.where(inside, moved, tau_us[: near.size])
+            # The field sets where a dip falls, so a good τ is worth trying with other pulses.
+            twins, size = setting[: near.size // 4], limits.pulses.size
+            other = twins - twins % size + random.integers(size, size=twins.size)
+            twins[:] = np.where(np.isin(other, self.allowed), other, twins)
         if not (limits.duration_us(limits.experiment(setting, tau_us)) <= time_us).any():
-            setting[-1], tau_us[-1] = self.allowed[0], 0.0
+            setting[-1], tau_us[-1] = self.allowed[np.argmin(self.allowed % limits.pulses.size)], 0
         return setting, limits.experiment(setting, tau_us)
 
     def rehearse(self) -> None:
-        """A coarse plan, in which one choice stands for several points, to find good settings."""
+        """A coarse plan, in which one choice stands for several points, to seed the pools."""
         budget, chi_square = _Budget.of(self.limits), no_separation(self.belief)
         for share in (1 / 2, 1):
             self.round(budget, chi_square, share, coarse=True)
-        self.drop_rare(self.good[0])
 
     def plan(self) -> Choices:
         budget, chi_square = _Budget.of(self.limits), no_separation(self.belief)
-        chosen = _none()
-        for share in (1 / 4, 1 / 3, 1 / 2):
+        chosen = self.round(budget, chi_square, 1 / 4)
+        for share in (1 / 3, 1 / 2):
             chosen = _joined(chosen, self.round(budget, chi_square, share))
-        self.drop_rare(chosen[0])
-        stray = ~np.isin(chosen[0], self.allowed)
-        budget.points += stray.sum()
-        budget.time_us += self.limits.duration_us(self.limits.experiment(*chosen))[stray].sum()
-        chosen = chosen[0][~stray], chosen[1][~stray]
+            chosen = self.drop_rare(chosen, budget)
         while (more := self.round(budget, chi_square, 1))[0].size:
             chosen = _joined(chosen, more)
         return chosen
@@ -106,7 +107,7 @@ class _Search:
             # Slopes mislead where nothing is known yet, so the first choices count on a few more.
             head_start = min(_HEAD_START_POINTS, budget.points, budget.time_us / duration.mean())
             known = pool.chi_square(np.full(_POOL, head_start / _POOL))
-        contest = Contest(self.belief.doubt, known, pool)
+        contest = Contest(self.belief, known, pool)
         most_points, most_us = share * budget.points, share * budget.time_us
         for _ in range(_MOST_PER_ROUND):
             free = (counts == 0) & (duration <= budget.time_us)
@@ -122,12 +123,15 @@ class _Search:
         self.good = _joined(self.good, new)
         return new
 
-    def drop_rare(self, setting: np.ndarray) -> None:
-        """From now on, allow only the settings that have a fair share of `setting`."""
-        used = np.bincount(setting)
-        self.allowed = np.flatnonzero(used >= min(_LEAST_SHARE * setting.size, used.max()))
-        kept = np.isin(self.good[0], self.allowed)
-        self.good = self.good[0][kept], self.good[1][kept]
+    def drop_rare(self, chosen: Choices, budget: _Budget) -> Choices:
+        """Give up the settings that have few points, and return those points to the budget."""
+        used = np.bincount(chosen[0])
+        self.allowed = np.flatnonzero(used >= min(_LEAST_SHARE * used.sum(), used.max()))
+        kept, still_good = (np.isin(setting, self.allowed) for setting, _ in (chosen, self.good))
+        budget.points += np.count_nonzero(~kept)
+        budget.time_us += self.limits.duration_us(self.limits.experiment(*chosen))[~kept].sum()
+        self.good = self.good[0][still_good], self.good[1][still_good]
+        return chosen[0][kept], chosen[1][kept]
 
 
 def _none() -> Choices:

@@ -5,9 +5,9 @@ unknown is taken to be
 
     H = Σ_c v_c log(1 + Σ_r (v_r / v_c) · overlap(Δχ²_cr)),
 
-where r runs over the other candidates and over "no spin", whose v is 1. By the chain rule the
-information about a bath is a sum over its spins, each given those before it. H is averaged over
-the two ends of that sum, the `stage`: the first spin to be found, and the last.
+where r runs over the other candidates and over "no spin", whose v is the `absence` of c. By the
+chain rule the information about a bath is a sum over its spins, each given those before it. H is
+averaged over the two ends of that sum, the `stage`: the first spin to be found, and the last.
 """
 
 from dataclasses import dataclass
@@ -61,14 +61,16 @@ class Responses:
         return np.stack(stages)
 
 
-def _threats(doubt: np.ndarray, chi_square: np.ndarray) -> np.ndarray:
-    """v_r · overlap for each candidate and explanation. Its own entry is v_c."""
-    return np.append(doubt, 1).astype(np.float32) * _overlap(chi_square)
+def _rival_doubts(belief: Belief) -> Float[np.ndarray, "candidate candidate+1"]:
+    """v_r for each candidate and explanation. Its own entry is v_c."""
+    doubts = np.empty((belief.doubt.size, belief.doubt.size + 1), np.float32)
+    doubts[:, :-1], doubts[:, -1] = belief.doubt, belief.absence
+    return doubts
 
 
-def remaining_bits(doubt: np.ndarray, chi_square: np.ndarray) -> float:
-    odds = _threats(doubt, chi_square).sum(axis=-1, dtype=float) / doubt
-    return float(np.mean(np.log2(np.maximum(odds, 1)) @ doubt))
+def remaining_bits(belief: Belief, chi_square: np.ndarray) -> float:
+    odds = (_rival_doubts(belief) * _overlap(chi_square)).sum(axis=-1, dtype=float) / belief.doubt
+    return float(np.mean(np.log2(np.maximum(odds, 1)) @ belief.doubt))
 
 
 def no_separation(belief: Belief) -> np.ndarray:
@@ -78,11 +80,11 @@ def no_separation(belief: Belief) -> np.ndarray:
 def expected_bits(belief: Belief, experiment: Experiment) -> tuple[float, float]:
     """What is unknown now, and how much of that the points are expected to settle."""
     chi_square = no_separation(belief)
-    before = remaining_bits(belief.doubt, chi_square)
+    before = remaining_bits(belief, chi_square)
     for start in range(0, len(experiment), _POINTS_PER_BLOCK):
         block = Experiment(*(v[start : start + _POINTS_PER_BLOCK] for v in _columns(experiment)))
         chi_square += Responses.of(belief, block).chi_square(np.ones(len(block)))
-    return before, before - remaining_bits(belief.doubt, chi_square)
+    return before, before - remaining_bits(belief, chi_square)
 
 
 def _columns(experiment: Experiment) -> tuple[np.ndarray, ...]:
@@ -96,18 +98,19 @@ class Contest:
     matrix product. The threat from the others is held at its starting value.
     """
 
-    def __init__(self, doubt: np.ndarray, chi_square: np.ndarray, pool: Responses) -> None:
-        threats = _threats(doubt, chi_square)
+    def __init__(self, belief: Belief, chi_square: np.ndarray, pool: Responses) -> None:
+        doubt, rival_doubts = belief.doubt, _rival_doubts(belief)
+        threats = rival_doubts * _overlap(chi_square)
         own = np.arange(doubt.size)
         share = (threats / threats.sum(axis=-1, keepdims=True)).sum(axis=0)
-        share[own, own], share[:, -1] = -1, 3
+        share[own, own], share[:, -1] = -1, np.inf
         kept = min(_RIVALS + 1, doubt.size)
         rivals = np.argpartition(-share, kept - 1, axis=1)[:, :kept]
         followed = threats[:, own[:, None], rivals].sum(axis=-1)
         depths = pool.depths.astype(np.float32)
 
         self._doubt, self._sensitivity = doubt, pool.sensitivity
-        self._rival_doubt = np.append(doubt, 1)[rivals]
+        self._rival_doubt = rival_doubts[own[:, None], rivals]
         self._others = np.maximum(threats.sum(axis=-1) - followed, doubt)
         self._chi_square = chi_square[:, own[:, None], rivals].astype(float)
         gaps = depths[:-1, None] - depths[rivals]
@@ -118,7 +121,7 @@ class Contest:
         total = self._others + (self._rival_doubt * _overlap(self._chi_square)).sum(axis=-1)
         pull = (self._doubt / total)[..., None] * self._rival_doubt
         pull = (pull * _overlap_slope(self._chi_square)).reshape(2, -1)
-        scale = pull.max(axis=1, keepdims=True)
+        scale = pull.max(axis=1, keepdims=True) + 1e-300
         rows = np.maximum(pull / scale, 1e-15).astype(np.float32)
         rates = np.stack([row @ self._gaps for row in rows])
         return (scale * rates * self._sensitivity).sum(axis=0)
