@@ -168,7 +168,8 @@ class Nuisance(eqx.Module):
                 value = value / self.unit
             if name in POSITIVE:
                 value = np.log(np.clip(value, 1e-30, 1e30))
-            params[name] = np.clip((value - self.centre[name]) / self.spread[name], -8, 8)
+            spread = np.where(self.spread[name] > 0, self.spread[name], np.inf)  # idle: z = 0
+            params[name] = np.clip((value - self.centre[name]) / spread, -8, 8)
         return params
 
     def start(
