@@ -205,8 +205,12 @@ def best_fit(posterior: Posterior, draw: tuple[int, int] | None = None) -> "pd.D
     draws, nuisance = posterior.draws, model.nuisance.physical(params, ())
     sampled = [np.nan] * 3 if settings.wasserstein else _interval(draws["log_likelihood"])
     rows = [("all", "log_likelihood", *log_likelihood, *sampled)]
-    names = ["decay_us" if name == PAPER_DECAY else name for name in model.nuisance.inferred]
     for at, label in enumerate(trace_labels(posterior.traces)):
+        names = [
+            "decay_us" if name == PAPER_DECAY else name
+            for name in model.nuisance.inferred
+            if name == PAPER_DECAY or model.nuisance.spread[name][at] > 0
+        ]
         pairs = {"rms_residual": rms[:, at]} | {n: (nuisance[n][at], chosen[n][at]) for n in names}
         rows += [(label, n, *pair, *_interval(draws[n][..., at])) for n, pair in pairs.items()]
     rows += _spin_rows(posterior, chosen, couplings)

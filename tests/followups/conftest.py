@@ -41,11 +41,11 @@ def first(bath):
 
 @pytest.fixture(scope="session")
 def second(bath):
-    """At another field, and upside down on another scale."""
+    """At a field where the weak spin is plain to see, and upside down on another scale."""
     readout = {"noise": 0.004, "offset": -0.1, "amplitude": -0.2}
-    tau_us = np.linspace(5, 30, 80)
+    tau_us = np.linspace(5, 25, 80)
     return hmcjax.simulate(
-        bath, tau_us, pulses=32, field_gauss=100, seed=1, name="second", **readout
+        bath, tau_us, pulses=32, field_gauss=80, seed=1, name="second", **readout
     )
 
 

@@ -39,7 +39,7 @@ def test_update_makes_a_new_run_that_can_be_checked(run, second, tmp_path, monke
     monkeypatch.setattr("hmcjax.analysis.report.as_page", lambda posterior: "")
     file, new, before = tmp_path / "second.csv", tmp_path / "new", contents(run)
     np.savetxt(file, np.c_[second.tau_us, second.signal], delimiter=",")
-    words = "update", run, file, "--pulses", 32, "--field", 100, "--effort", 0.1
+    words = "update", run, file, "--pulses", 32, "--field", 80, "--effort", 0.1
     assert command(*words, "--out", run, "--overwrite") == 2
     assert command(*words, "--out", new) == 0
     assert command(*words, "--out", new) == 2

@@ -53,7 +53,7 @@ def test_the_parts_make_up_the_trace_and_follow_the_seed(fit, first):
 
 
 @pytest.mark.parametrize(
-    "options, message",
+    "given, message",
     [
         ({"fraction": 20}, "between 0 and 1"),
         ({"fraction": np.nan}, "between 0 and 1"),
@@ -63,6 +63,6 @@ def test_the_parts_make_up_the_trace_and_follow_the_seed(fit, first):
         ({"seed": -1}, "seed"),
     ],
 )
-def test_bad_options_are_refused(fit, options, message):
+def test_bad_options_are_refused(fit, given, message):
     with pytest.raises(hmcjax.InputError, match=message):
-        hmcjax.hold_out(fit, **options)
+        hmcjax.hold_out(fit, **given)
