@@ -1,0 +1,164 @@
+"""A seed gives the same draws on any devices, and the scan lowers for accelerators."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from spins import toy
+
+import hmcjax
+from hmcjax.mcmc.chunk import advance
+from hmcjax.mcmc.devices import _split
+from hmcjax.mcmc.run import Run
+from hmcjax.spins.recover import pose
+
+CHECKOUT = Path(__file__).parent.parent
+SETTINGS = {"couplings": "table", "capacity": 3, "ensembles": 3, "effort": 0.04, **toy.FIXED}
+WORKER = """
+import functools, sys
+import jax, numpy
+from jaxlib import _jax
+
+# Left alone, CPU collectives listen on the address of the machine's name.
+_jax.make_gloo_tcp_collectives = functools.partial(
+    _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+)
+jax.config.update("jax_num_cpu_devices", 1)
+
+from examples.slurm.fit import fit
+from test_devices import SETTINGS, toy
+
+folder = sys.argv[1]
+posterior = fit(
+    toy.TRACE, f"{folder}/run", sites=toy.SITES, report=False, time_budget_s=1e6, **SETTINGS
+)
+assert (jax.process_count(), jax.device_count()) == (2, 2)
+numpy.savez(f"{folder}/{jax.process_index()}.npz", **posterior.draws)
+"""
+
+
+def fitted(traces, seeds, devices):
+    problems = [pose(trace, toy.SITES, **SETTINGS) for trace in traces]
+    run = Run(
+        [problem.model for problem in problems],
+        problems[0].schedule,
+        problems[0].length,
+        seeds,
+        starts=[problem.start(seed) for problem, seed in zip(problems, seeds, strict=True)],
+        devices=devices,
+    )
+    run.complete(progress=False)
+    return [p.posterior(*rest) for p, *rest in zip(problems, run.results(), seeds, strict=True)]
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return fitted([toy.TRACE], [0], jax.devices()[:1])[0]
+
+
+def assert_same_draws(draws, expected):
+    np.testing.assert_array_equal(draws["site"], expected.draws["site"])
+    np.testing.assert_allclose(draws["log_likelihood"], expected.draws["log_likelihood"], atol=1e-4)
+
+
+def test_an_odd_number_of_ensembles_on_two_devices(on_one_device):
+    assert len(hmcjax.devices()) == 2
+    (posterior,) = fitted([toy.TRACE], [0], None)
+    assert_same_draws(posterior.draws, on_one_device)
+    assert len({chain.tobytes() for chain in posterior.draws["site"]}) == 3
+    for counts in ("moves_tried", "moves_accepted", "swaps_accepted", "round_trips"):
+        found, expected = (getattr(p.statistics, counts) for p in (posterior, on_one_device))
+        np.testing.assert_array_equal(found, expected, "The padding must not be counted.")
+
+
+def test_an_odd_number_of_defects_on_two_devices(on_one_device):
+    other = toy.measure([4, 6], toy.TRACE.tau_us)
+    first, second, third = fitted([toy.TRACE, other, toy.TRACE], [1, 0, 0], None)
+    assert_same_draws(third.draws, on_one_device)
+    for posterior in (first, second):
+        assert not np.array_equal(posterior.draws["site"], third.draws["site"])
+
+
+def test_the_slurm_example_with_two_processes_on_loopback(on_one_device, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment |= {
+        "PYTHONPATH": os.pathsep.join([str(CHECKOUT), str(CHECKOUT / "tests")]),
+        "JAX_PLATFORMS": "cpu",
+        "JAX_COORDINATOR_ADDRESS": address,
+        "JAX_COORDINATOR_BIND_ADDRESS": address,
+        "SLURM_JOB_ID": "1",
+        "SLURM_STEP_NODELIST": "127.0.0.1",
+        "SLURM_NTASKS": "2",
+    }
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, tmp_path],
+            env=environment | {"SLURM_PROCID": number, "SLURM_LOCALID": number},
+        )
+        for number in "01"
+    ]
+    try:
+        assert [worker.wait(timeout=280) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for number in "01":
+        assert_same_draws(dict(np.load(tmp_path / f"{number}.npz")), on_one_device)
+    assert_same_draws(hmcjax.load(tmp_path / "run").draws, on_one_device)
+
+
+def first_call(problem, monkeypatch):
+    """What a run passes to its scan."""
+
+    class Intercepted(Exception):
+        pass
+
+    def scan(*arguments):
+        raise Intercepted(*arguments)
+
+    monkeypatch.setattr("hmcjax.mcmc.run.ShardedScan", lambda *_: scan)
+    with pytest.raises(Intercepted) as call:
+        Run([problem.model], problem.schedule, problem.length, [0], starts=[problem.start(0)])
+    return call.value.args
+
+
+def obstacles(module):
+    """Double precision, and every way for a lowered program to reach the host."""
+    return set(re.findall(r"f64\b|callback|stablehlo\.(?:send|recv|infeed|outfeed)", module))
+
+
+@pytest.mark.parametrize("couplings", ["table", "relaxed"])
+def test_the_scan_lowers_for_accelerators(couplings, monkeypatch):
+    problem = pose(toy.TRACE, toy.SITES, couplings=couplings)
+    leaves, (structure, static) = _split((problem.schedule, problem.model))
+
+    def scan(leaves, walkers, tuning, keys, marks):
+        merged = [
+            fixed if leaf is None else leaf for leaf, fixed in zip(leaves, static, strict=True)
+        ]
+        schedule, model = jax.tree.unflatten(structure, merged)
+        return jax.vmap(lambda *own: advance(schedule, model, *own, marks))(walkers, tuning, keys)
+
+    flat = jax.jit(lambda inputs: jax.tree.leaves(scan(*jax.tree.unflatten(layout, inputs))))
+    inputs, layout = jax.tree.flatten((leaves, *first_call(problem, monkeypatch)))
+    exported = jax.export.export(flat, platforms=["cuda", "tpu"])(inputs)
+    module = exported.mlir_module()
+    assert exported.platforms == ("cuda", "tpu")
+    assert "stablehlo.while" in module and not obstacles(module)
+    # An accelerator would round any other product to TF32 or bfloat16.
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_obstacles_are_noticed():
+    assert obstacles(jax.jit(lambda x: jax.debug.print("{}", x)).lower(1.0).as_text())
+    with jax.enable_x64(True):
+        assert obstacles(jax.jit(lambda x: 2 * x).lower(np.ones(2)).as_text())
