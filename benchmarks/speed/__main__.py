@@ -26,8 +26,8 @@ PARTS = {
 
 
 def _row(part: str, figure: Figure) -> list[str]:
-    value = "–" if figure.value is None else harness.cell(float(figure.value))
-    measured = f"{'> ' if figure.lower_bound else ''}{value} {figure.unit}".rstrip()
+    value, bound = figure.as_json()["value"], "> " if figure.lower_bound else ""
+    measured = "–" if value is None else f"{bound}{harness.cell(float(value))} {figure.unit}"
     return [part, figure.name, measured, figure.target, figure.verdict, figure.note]
 
 

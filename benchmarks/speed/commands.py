@@ -6,6 +6,7 @@ fits of its first defects, with other seeds.
 """
 
 import tempfile
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -121,7 +122,8 @@ def _screen(bench: Bench, count: int) -> dict[str, Any]:
 def _fit_separately(bench: Bench, count: int) -> list[float]:
     baths, traces = _defects(bench, count)
     settings = (QUICK_SETTINGS if bench.quick else {}) | DEFAULT
-    fits = [hmcjax.recover(t, bench.sites, seed=1, progress=False, **settings) for t in traces]
+    with warnings.catch_warnings(action="ignore", category=hmcjax.FitWarning):
+        fits = [hmcjax.recover(t, bench.sites, seed=1, progress=False, **settings) for t in traces]
     return _rates(fits, baths)
 
 
