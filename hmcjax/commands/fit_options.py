@@ -78,7 +78,12 @@ def add_setting_options(parser: argparse.ArgumentParser) -> None:
         choices=["table", "relaxed", "free"],
         help="pinned to the sites, around them (default), or with no lattice",
     )
-    add("--capacity", type=int, metavar="N", help="the most spins in a draw (default: 64)")
+    add(
+        "--capacity",
+        type=int,
+        metavar="N",
+        help=f"the most spins in a draw (default: {Settings.capacity})",
+    )
     add(
         "--count-prior",
         choices=["uniform", "binomial"],

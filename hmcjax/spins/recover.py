@@ -142,7 +142,7 @@ def recover(
     Settings of the model:
         couplings: "relaxed" (the default) lets them move around those of the sites, "table" pins
             them there, and "free" uses no lattice.
-        capacity: The most spins that a draw can hold, beside the known ones: 64 by default.
+        capacity: The most spins that a draw can hold, beside the known ones: 96 by default.
         count_prior: The prior on their number: "uniform" (the default), or "binomial" for sites
             that are filled at their isotope's abundance.
         known: Spins that are always present, from `read_spins`. Those with errors move within them.
