@@ -4,7 +4,7 @@ import pytest
 
 @pytest.fixture(scope="module")
 def quick_compilation():
-    """For tiny models, which take far longer to optimise than to run."""
+    """For short runs of tiny models, which take longer to optimise than to run."""
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", True)
     yield
@@ -12,6 +12,6 @@ def quick_compilation():
 
 
 @pytest.fixture(params=["float32", "float64"])
-def precision(request, quick_compilation):
+def precision(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param

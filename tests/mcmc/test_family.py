@@ -29,7 +29,7 @@ def gaussian_evidence(*widths, beta=1.0):
 
 
 @pytest.fixture(scope="module")
-def result(quick_compilation):
+def result():
     models = {"toy": Toy().model(), "plain": gaussian(shift=1, tilt=2), "wide": gaussian(tilt=5)}
     family = mcmc.Family(models, WEIGHTS)
     schedule = mcmc.Schedule(mcmc.default_schedule(family).blocks, mcmc.AdaptiveLadder(5))

@@ -19,7 +19,7 @@ LENGTH = Length(ensembles=600, warmup=5, draws=10, thin=8)
 NO_HASTINGS, NO_PRIOR, TEMPERED = {"hastings": 0.0}, {"prior": 0.0}, {"tempered": 1.0}
 EVERY_CONTROL = (NO_HASTINGS, NO_PRIOR, TEMPERED)
 
-pytestmark = pytest.mark.usefixtures("precision")
+pytestmark = pytest.mark.usefixtures("precision", "quick_compilation")
 
 
 def run_alone(move, toy, forget, **fault):

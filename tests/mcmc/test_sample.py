@@ -11,8 +11,6 @@ from hmcjax import mcmc
 from hmcjax.errors import FitWarning, InputError
 from hmcjax.mcmc.evidence import stepping_stone
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 X = np.linspace(-1, 1, 11)
 DESIGN = np.stack([np.ones_like(X), X], 1)
 NOISE, WIDTHS = 0.3, np.array([2.0, 1.0])
@@ -36,7 +34,7 @@ def short_run(model, *arguments, **settings):
 
 
 @pytest.fixture(scope="module")
-def result(quick_compilation):
+def result():
     return mcmc.sample(linear(), ensembles=3, thin=2)
 
 
