@@ -85,7 +85,7 @@ class Bench:
 
     @property
     def repeats(self) -> int:
-        """Short timings are the best of so many."""
+        """Short timings are taken so many times."""
         return 1 if self.quick else 3
 
     def trace(self, number: int = TYPICAL_BATH) -> hmcjax.Trace:

@@ -60,7 +60,7 @@ def measure(usual: Problem, case: Case, repeats: int) -> dict[str, float]:
         times.append((run.progress.seconds, run.compile_seconds))
     on_devices = [device.memory_stats() or {} for device in hmcjax.devices()]
     return {
-        "seconds": min(times)[0],
+        "seconds": np.median(times, axis=0)[0],
         "compile_seconds": times[0][1],
         "peak_mb": peak_memory_mb(),
         "device_peak_mb": sum(stats.get("peak_bytes_in_use", 0) for stats in on_devices) / 1e6,
