@@ -1,6 +1,7 @@
 """`hmcjax design`: plan the next measurement."""
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -52,6 +53,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--seed", type=int, metavar="S", help="fixes the plan (default: 0)")
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
+    kind: Callable[[str], Any]
     add = parser.add_argument_group("what the lab allows", "Give --points, --hours or both.")
     for flag, name, kind, metavar, meaning in (
         ("--fields", "fields_gauss", _numbers, "B,B,...", "the fields in gauss"),

@@ -85,10 +85,10 @@ class Belief:
                 f"Every abundance of {sites.name} is 0 or 1, so there is nothing to learn. Set "
                 "the sample's with sites.with_abundance(...)."
             )
-        readout = 0.5, PRIOR_NOISE, np.array([np.inf]), np.ones(1)
         kept, doubt = _thinned(doubt, random)
         spins = _orbits(sites)[kept], doubt, np.ones(kept.size)
-        return cls(sites, *spins, _prior_draws(sites, random), *readout)
+        no_decay = np.array([np.inf]), np.ones(1)
+        return cls(sites, *spins, _prior_draws(sites, random), 0.5, PRIOR_NOISE, *no_decay)
 
     @classmethod
     def of_posterior(

@@ -56,8 +56,8 @@ class _Search:
         limits, random = self.limits, self.random
         setting = random.choice(self.allowed, _POOL)
         # Short τ can win, above all when time counts, so some of the pool is even in log τ.
-        span = np.array([limits.min_tau_us, limits.max_tau_us])
-        even, short = random.uniform(*span, _POOL), np.exp(random.uniform(*np.log(span), _POOL))
+        low, high = limits.min_tau_us, limits.max_tau_us
+        even, short = random.uniform(low, high, _POOL), low * (high / low) ** random.random(_POOL)
         tau_us = np.where(
             random.random(_POOL) < (0.1 if limits.hours is None else 0.5), short, even
         )
@@ -67,7 +67,7 @@ class _Search:
             near = parent[: parent.size // 2]
             spread = np.exp(random.uniform(np.log(0.002), np.log(0.1), near.size))
             moved = self.good[1][near] * np.exp(spread * random.standard_normal(near.size))
-            inside = (span[0] <= moved) & (moved <= span[1])
+            inside = (low <= moved) & (moved <= high)
             tau_us[: near.size] = np.where(inside, moved, tau_us[: near.size])
             # The field sets where a dip falls, so a good τ is worth trying with other pulses.
             twins, size = setting[: near.size // 4], limits.pulses.size
