@@ -182,7 +182,7 @@ def _try_out(jump: _Jump, prior: Prior, points: Point, uniform: np.ndarray) -> t
             undone &= _agree(prior.item, *pair)
         return jnp.stack([prior.item.log_prob(c) for c in children]).sum() > -jnp.inf, undone
 
-    return jax.vmap(trial)(points, uniform)
+    return jax.vmap(trial)(points, jnp.asarray(uniform))
 
 
 class Birth(_Jump):

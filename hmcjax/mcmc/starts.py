@@ -19,7 +19,7 @@ ATTEMPTS = 100
 
 
 @eqx.filter_jit
-def _values(prior: Prior, for_slots: np.ndarray, for_params: np.ndarray) -> tuple[Item, Item]:
+def _values(prior: Prior, for_slots: Any, for_params: Any) -> tuple[Item, Item]:
     return jax.vmap(jax.vmap(prior.item.draw))(for_slots), jax.vmap(prior.params.draw)(for_params)
 
 
