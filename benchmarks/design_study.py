@@ -142,7 +142,8 @@ class Case:
         mean = hmcjax.Trace(
             first.tau_us, np.average(signals, 0, weights), pulses=16, field_gauss=311
         )
-        result = self.fit([mean], [float(weights.sum() ** -0.5)], self.study.effort)[1]
+        # With half the points of a joint fit, it gets twice the sweeps.
+        result = self.fit([mean], [float(weights.sum() ** -0.5)], 2 * self.study.effort)[1]
         return result | {"hours": lab_hours}
 
     def random_points(self) -> Experiment:
@@ -185,7 +186,7 @@ def run_case(case: Case, store: harness.Store) -> dict[str, Any]:
         EVEN: lambda: case.follow_up(case.best_even_grid(lab_hours), lab_hours),
     }
     for saving, plan in plans.items():
-        arms[design_arm(saving)] = lambda p=plan, s=saving: case.follow_up(p, hours(p) / s)
+        arms[design_arm(saving)] = lambda p=plan, s=saving: case.follow_up(p, lab_hours / s)
     results = {
         name: store.get(f"{key}: {name}, effort {case.study.effort:g}", compute)
         for name, compute in arms.items()
@@ -251,7 +252,7 @@ def show(summary: dict[str, Any]) -> None:
         verdict = "meets" if arms[DESIGN]["rate"] >= TARGETS[noise] else "MISSES"
         print(
             f"\nNoise {noise:g}, {arms[DESIGN]['spins']} spins below {WEAK_KHZ:g} kHz in "
-            f"{summary['baths']} baths. The design {verdict} its target of {TARGETS[noise]:g}.\n"
+            f"{summary['baths']} bath(s). The design {verdict} its target of {TARGETS[noise]:g}.\n"
         )
         saved = summary["time_saved"] if noise == CURVE_NOISE else {}
         columns = "added_hours", "rate", "error", "stuck_fits"
@@ -262,7 +263,7 @@ def show(summary: dict[str, Any]) -> None:
     print(
         f"\nMedian time: {summary['design_seconds']:.2f} s to design, after a fit of "
         f"{summary['fit_seconds']:.2f} s without compilation. The largest ratio is "
-        f"{summary['largest_design_to_fit']:.2f}. Later fits ran at effort={summary['effort']:g}."
+        f"{summary['largest_design_to_fit']:.2f}. Joint fits ran at effort={summary['effort']:g}."
     )
 
 
@@ -300,7 +301,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = harness.parser(__doc__)
     every = [str(number) for number in range(16)]
     parser.add_argument("--baths", type=harness.names_from(every), help="from 0 to 15 (all)")
-    parser.add_argument("--effort", type=float, default=0.2, help="of all fits but the first (0.2)")
+    parser.add_argument("--effort", type=float, default=0.2, help="of the joint fits (0.2)")
     arguments = parser.parse_args(argv)
     study = Study.quick() if arguments.quick else Study.full(arguments.effort)
     numbers = [int(n) for n in arguments.baths or (every[:2] if arguments.quick else every)]
