@@ -51,7 +51,7 @@ class Configuration(eqx.Module):
     def residual(self, z: Vector) -> Float[Array, " point"]:
         (couplings, params), model = self.unpack(z), self.model
         depths = jax.vmap(model.response.depth, (0, 0, 0, None))(
-            *couplings.T, self.isotope, model.axis(params)
+            couplings[:, 0], couplings[:, 1], self.isotope, model.axis(params)
         )
         gain, height = model._readout(params)
         return height - gain * jnp.prod(1 - depths, axis=0)
@@ -198,7 +198,7 @@ def best_fit(posterior: Posterior, draw: tuple[int, int] | None = None) -> "pd.D
     # The line search compares log-likelihoods to more digits than float32 has.
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
     with home.enable_x64(True):
-        z, log_likelihood, rms = _polished(fit, start, damping)
+        z, log_likelihood, rms = _polished(fit, jnp.asarray(start), jnp.asarray(damping))
         couplings, params = jax.device_get(fit.unpack(z[0]))
         log_likelihood, rms = jax.device_get((log_likelihood, rms))
 
