@@ -57,9 +57,10 @@ def _default_prior(name: str, trace: Trace) -> tuple[float, float]:
     return {
         "offset": (origin, unit),
         "amplitude": (0.0, unit),
-        "decay_us": (10 * trace.tau_us.max(), 2.5),
+        # Broad enough that no visible decay, and a purified sample, are both likely.
+        "decay_us": (30 * trace.tau_us.max(), 3.5),
         "stretch": (1.4, 0.4),
-        "bath_strength": (0.3, 2.5),
+        "bath_strength": (0.1, 3.5),
         "noise": (0.02 * unit, 2.5),
         "dof": (MILD_DOF, 1.5 if longest_us > COUPLED_EVOLUTION_US else 0.0),
     }[name]
