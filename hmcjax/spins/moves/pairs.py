@@ -57,11 +57,13 @@ class PairMove(Move):
         shift, isotopes = _shifts(slots, target)
         isotope = isotopes[first]
         width = resolution.cell_khz[isotope, 0] * 10 ** (1.5 * uniform[2] - 0.75)
-        running = jnp.cumsum(_partners(slots, target, first, width))
+        chances = _partners(slots, target, first, width)
+        running = jnp.cumsum(chances)
         partner = jnp.sum(running[:-1] < uniform[3] * running[-1], dtype=jnp.int32)
         second = jnp.where(split, slots.vacancy(), partner)
+        # A parallel cumsum rounds unevenly, and so can land on a slot that has no chance.
         possible = jnp.where(
-            split, (slots.count > 0) & (slots.count < slots.capacity), running[-1] > 0
+            split, (slots.count > 0) & (slots.count < slots.capacity), chances[partner] > 0
         )
 
         b_1, b_2 = slots["a_perp_khz"][first], jnp.where(split, 0.0, slots["a_perp_khz"][second])
