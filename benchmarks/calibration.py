@@ -42,7 +42,7 @@ PRIORS = {
     "dof": {"centre": 10.0, "spread": 1.0},
 }
 MISSTATED = PRIORS | {"noise": {"centre": 0.008, "spread": 0.02}}
-EFFORT = {"table": 0.3, "relaxed": 0.1}
+SWEEPS = {"table": 300, "relaxed": 400}  # far fewer than a real trace needs
 
 RANKED_DRAWS = 19  # few, so that they are nearly independent
 EDGES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
@@ -112,12 +112,14 @@ def score(posterior: Posterior, truth: oracle.Draws) -> Record:
 
 
 def calibrate(
-    couplings: str, numbers: Sequence[int], effort: float, priors: dict[str, Any] = PRIORS
+    couplings: str, numbers: Sequence[int], sweeps: float, priors: dict[str, Any] = PRIORS
 ) -> list[Record]:
     """Fit the numbered simulations, telling the sampler that the priors are `priors`."""
     truths, traces = zip(*(simulate(couplings, number) for number in numbers), strict=True)
-    settings = {"couplings": couplings, "capacity": CAPACITY, "effort": effort, "ensembles": 2}
-    problems = [pose(trace, SITES, **settings, **priors) for trace in traces]
+    settings = {"couplings": couplings, "capacity": CAPACITY, "ensembles": 2, **priors}
+    usual = pose(traces[0], SITES, **settings).length
+    effort = sweeps / (usual.thin * (usual.warmup + usual.draws))
+    problems = [pose(trace, SITES, effort=effort, **settings) for trace in traces]
     return list(map(score, fit_batches(problems, numbers), truths))
 
 
@@ -215,7 +217,7 @@ def report(runs: dict[str, list[Record]]) -> Record:
 def main(argv: Sequence[str] | None = None) -> int:
     options = harness.parser(__doc__)
     options.add_argument("--fits", type=int, default=200, help="for each kind of coupling")
-    options.add_argument("--couplings", type=harness.names_from(EFFORT), default=list(EFFORT))
+    options.add_argument("--couplings", type=harness.names_from(SWEEPS), default=list(SWEEPS))
     options.add_argument("--longer", type=float, default=1.0, help="a factor on each run's length")
     arguments = options.parse_args(argv)
     if arguments.fits < 10 or not arguments.longer > 0:
@@ -223,11 +225,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     store = harness.Store(harness.result_path(arguments, "calibration-fits.json"))
 
     def run(couplings: str, fits: int, priors: dict[str, Any]) -> list[Record]:
-        effort, records = arguments.longer * EFFORT[couplings], []
+        sweeps, records = arguments.longer * SWEEPS[couplings], []
         for first in range(0, fits, _FITS_PER_SAVE):
             numbers = range(first, min(first + _FITS_PER_SAVE, fits))
-            key = f"{couplings}, {numbers}, effort {effort:g}, {priors}"
-            records += store.get(key, lambda n=numbers: calibrate(couplings, n, effort, priors))
+            key = f"{couplings}, {numbers}, {sweeps:g} sweeps, {priors}"
+            records += store.get(key, lambda n=numbers: calibrate(couplings, n, sweeps, priors))
         return records
 
     fits = 10 if arguments.quick else arguments.fits

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pytest
 from spins import toy
+from spins.toy import quick_compilation  # noqa: F401
 
 import hmcjax
 from hmcjax.mcmc.chunk import advance
@@ -92,6 +93,7 @@ def test_the_slurm_example_with_two_processes_on_loopback(on_one_device, tmp_pat
     environment |= {
         "PYTHONPATH": os.pathsep.join([str(CHECKOUT), str(CHECKOUT / "tests")]),
         "JAX_PLATFORMS": "cpu",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         "JAX_COORDINATOR_ADDRESS": address,
         "JAX_COORDINATOR_BIND_ADDRESS": address,
         "SLURM_JOB_ID": "1",

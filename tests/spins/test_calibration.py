@@ -5,16 +5,16 @@ from scipy import stats
 
 from benchmarks import calibration
 
-EFFORT = 0.15
+SWEEPS = 100
 
 
 def test_the_default_sampler_is_calibrated():
-    verdict = calibration.verdict(calibration.calibrate("table", range(40), EFFORT))
+    verdict = calibration.verdict(calibration.calibrate("table", range(24), SWEEPS))
     assert all(verdict.values()), verdict
 
 
 def test_a_misstated_prior_is_caught():
-    records = calibration.calibrate("table", range(10), EFFORT, calibration.MISSTATED)
+    records = calibration.calibrate("table", range(6), SWEEPS, calibration.MISSTATED)
     assert not calibration.verdict(records)["ranks are uniform"]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from spins import toy
+from spins.toy import quick_compilation  # noqa: F401
 
 from benchmarks import oracle
 from hmcjax import ReferenceSpins, Trace

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from exactness import assert_biased, assert_exact, mean_misfit
 from spins import toy
+from spins.toy import quick_compilation  # noqa: F401
 
 from benchmarks import oracle
 from hmcjax import ReferenceSpins

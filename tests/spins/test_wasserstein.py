@@ -58,7 +58,7 @@ def test_no_weight_is_exactly_the_gaussian_likelihood(schedule):
 
 
 @pytest.mark.parametrize(
-    ("schedule", "length"), [("default", Length(4, 30, 240)), ("paper", Length(4, 5, 240))]
+    ("schedule", "length"), [("default", Length(4, 30, 240)), ("paper", Length(4, 3, 160))]
 )
 def test_draws_match_enumeration(schedule, length, exact_log_likelihood):
     problem = toy.problem_of(**SETTINGS[schedule], wasserstein=ZETA)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 from exactness import Tampered
 from scipy.special import softmax
 
@@ -22,6 +23,15 @@ BETAS = np.array([1.0, 0.4, 0.0])
 CAPACITY = 3
 NOISE = 0.25
 FIXED = {"offset": 0.5, "amplitude": 0.5, "decay_us": np.inf, "bath_strength": 0.0, "noise": NOISE}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation():
+    """Import this where runs are so short that optimising takes longer than it saves."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def _ring(radius, z, count):
