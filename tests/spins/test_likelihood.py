@@ -29,11 +29,12 @@ KNOWN_SPINS = ReferenceSpins(
     [30.0, -20.0], [25.0, 9.0], a_par_err=[1.0, np.nan], a_perp_err=2.0, isotope=["13C", "29Si"]
 )
 AXIS = {"field_uncertainty_gauss": 0.5, "delay_uncertainty_us": 0.02, "bath_strength": 0.0}
+TAILS = {"dof": {"centre": 8.0, "spread": 1.0}}
 CASES = {
-    "Student's t with error bars": (BARS, {"couplings": "table"}),
+    "Student's t with error bars": (BARS, {"couplings": "table", **TAILS}),
     "raw counts, upside down": (COUNTS, {"couplings": "free", "dof": np.inf}),
     "several traces": ((BARS, MIXED, COUNTS), {"dof": [2.5, np.inf, 40.0]}),
-    "field, delay and known spins": ((PLAIN, MIXED), {"known": KNOWN_SPINS, **AXIS}),
+    "field, delay and known spins": ((PLAIN, MIXED), {"known": KNOWN_SPINS, **AXIS, **TAILS}),
     "table with a delay": (PLAIN, {"couplings": "table", "noise": 0.05, **AXIS}),
     "paper": (PLAIN, {"preset": "paper"}),
 }
