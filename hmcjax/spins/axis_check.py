@@ -16,6 +16,7 @@ from hmcjax.spins.trace import Experiment, Trace
 _FEWEST_POINTS = 30
 _MOST_POINTS = 600
 _FEWEST_DIPS = 1.5
+_CLUSTERED_GAPS = 5.0  # random τ give 3.3
 _CLEAR_CORRELATION = 0.3
 _CLEAR_SIGMAS = 3.5
 _FAR_BETTER = 2.0
@@ -113,6 +114,12 @@ class _Sweep:
         return cause if abs(best) > max(self.clear(factor), _FAR_BETTER * stated, -stated) else None
 
 
+def _is_clustered(tau_us: np.ndarray) -> bool:
+    """Points that were chosen to sit on dips, as a plan's are, say nothing of where dips fall."""
+    gaps = np.diff(np.unique(tau_us))
+    return bool(np.quantile(gaps, 0.9) > _CLUSTERED_GAPS * np.median(gaps))
+
+
 def check_axis(trace: Trace, gammas: Sequence[float] = (GAMMA_13C_KHZ_PER_GAUSS,)) -> str | None:
     """A warning if the dips fall elsewhere than nuclei with these γ/2π (kHz/G) would put them.
 
@@ -124,6 +131,8 @@ def check_axis(trace: Trace, gammas: Sequence[float] = (GAMMA_13C_KHZ_PER_GAUSS,
     for at in np.argsort(-sizes, kind="stable")[:4]:
         part = trace[kind.ravel() == at]
         if np.unique(part.tau_us).size < _FEWEST_POINTS or np.ptp(part.signal) == 0:
+            continue
+        if _is_clustered(part.tau_us):
             continue
         sweep = _Sweep(part, gammas)
         if cause := sweep.likely_cause():

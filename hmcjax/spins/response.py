@@ -22,6 +22,8 @@ COARSEST_CELL_KHZ = (3.0, 5.0)
 _SHIFT_SIGMAS = 4
 _MOST_SHIFT_NODES = 65
 _SITES_PER_BLOCK = 256
+LONGEST_UNSAMPLED = 2048
+_POINTS_PER_SAMPLED = 8
 
 
 class Resolution(eqx.Module):
@@ -81,6 +83,22 @@ def _orbit_moments(experiment: Experiment, sites: Sites) -> np.ndarray:
     return np.concatenate([columns, columns**2])
 
 
+class Sample(eqx.Module):
+    """A fixed random part of a long experiment, on which candidates can be scored cheaply."""
+
+    points: Int[Array, " sampled"]
+    orbit_moments: Float[Array, "2*sampled orbit"]
+
+    @classmethod
+    def of(cls, orbit_moments: np.ndarray) -> "Sample | None":
+        length = orbit_moments.shape[0] // 2
+        if length <= LONGEST_UNSAMPLED:
+            return None
+        count = max(LONGEST_UNSAMPLED // 2, length // _POINTS_PER_SAMPLED)
+        points = np.sort(np.random.default_rng(0).choice(length, count, replace=False))
+        return cls(points, orbit_moments[np.concatenate([points, points + length])])  # type: ignore
+
+
 def _bath_nodes(
     experiment: Experiment, sites: Sites, settings: Settings
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -105,6 +123,7 @@ class Response(eqx.Module):
     bath_reach_us: Float[Array, " point"]
     site_codes: Int[Array, "site point"] | None
     orbit_moments: Float[Array, "2*point orbit"] | None  # D above D², for the heat bath
+    sample: Sample | None
 
     @classmethod
     def of(
@@ -116,12 +135,14 @@ class Response(eqx.Module):
         names = ("tau_us", "pulses", "field_gauss", "transition")
         padded = Experiment(*(getattr(experiment, name)[rows] for name in names))
         heat_bath = settings.couplings == "table" and settings.preset is None
+        moments = _orbit_moments(padded, sites) if heat_bath else None
         return cls(
             tuple(Precession.of(padded, gamma) for gamma in gammas),
             Resolution.of(experiment, gammas),
             *_bath_nodes(padded, sites, settings),  # type: ignore[arg-type]
             _site_codes(padded, sites) if is_tabulated(sites, length, settings) else None,  # type: ignore
-            _orbit_moments(padded, sites) if heat_bath else None,  # type: ignore[arg-type]
+            moments,  # type: ignore[arg-type]
+            None if moments is None else Sample.of(moments),
         )
 
     def _precession(self, isotope: Array) -> Precession:

@@ -15,18 +15,20 @@ from hmcjax.mcmc.schedule import Block, Schedule
 from hmcjax.mcmc.tempering import AdaptiveLadder, FixedLadder
 from hmcjax.mcmc.walks import DiscreteWalk, RandomWalk
 from hmcjax.spins.model import KNOWN, SpinModel
-from hmcjax.spins.moves.heat_bath import HeatBath
+from hmcjax.spins.moves.heat_bath import HeatBath, SampledHeatBath
 from hmcjax.spins.moves.local import AxisWalk, CouplingWalk, KnownWalk
 from hmcjax.spins.moves.pairs import PairMove
 from hmcjax.spins.moves.readout import ReadoutMove, moved_names
+from hmcjax.spins.moves.regroup import LARGEST_GROUP, Regroup
 from hmcjax.spins.moves.tiles import TileHeatBath
 from hmcjax.spins.nuisance import PAPER_DECAY
-from hmcjax.spins.response import Resolution
+from hmcjax.spins.response import LONGEST_UNSAMPLED, Resolution
 from hmcjax.spins.settings import Settings
 from hmcjax.spins.sites import Sites
 from hmcjax.spins.trace import Trace, join
 
 KEPT_DRAWS = 500  # of each ensemble, warm-up included
+SHORT_TRACE = 512  # points; beyond it, more sweeps do more good than more rungs
 PAPER_CYCLES = 143  # of 175 steps: 25,000 in all, and 10,000 of them burn-in
 PAPER_BURN_IN = 0.4
 
@@ -47,7 +49,9 @@ def paper_schedule(model: SpinModel, sites: Sites, settings: Settings) -> Schedu
 def rung_count(points: int, settings: Settings) -> int:
     if settings.preset == "paper":
         return 10
-    return 24 if points <= 512 and settings.couplings == "table" else 12 if points <= 512 else 8
+    if settings.couplings == "table":
+        return 12 if points > SHORT_TRACE else 24
+    return 8 if points > SHORT_TRACE else 12
 
 
 def _hottest(model: SpinModel) -> float:
@@ -62,7 +66,11 @@ def _hottest(model: SpinModel) -> float:
 
 def default_schedule(model: SpinModel, settings: Settings) -> Schedule:
     if settings.couplings == "table":
-        blocks = [Block(HeatBath(), 10, swaps=True)]
+        blocks = [Block(HeatBath(), 8, swaps=True)]
+        if model.response.sample is not None:
+            blocks = [Block(SampledHeatBath(), 6, swaps=True), Block(HeatBath())]
+        if settings.capacity >= LARGEST_GROUP:
+            blocks.append(Block(Regroup(), 4 if model.response.sample is None else 20))
     else:
         blocks = [Block(TileHeatBath(), 3), Block(BirthDeath(), 2)]
         if settings.capacity > 1:
@@ -74,13 +82,17 @@ def default_schedule(model: SpinModel, settings: Settings) -> Schedule:
     if settings.refines_axis:
         blocks.append(Block(AxisWalk()))
     rungs, hottest = rung_count(model.data.signal.size, settings), _hottest(model)
-    ladder = AdaptiveLadder(rungs, hottest, 0.6, min(1, 10 * hottest), 0.12 if rungs <= 8 else 0.35)
-    return Schedule(blocks, ladder)
+    # Each continuous coupling narrows the steps that swap, and long traces resolve many.
+    gap = 0.12 if model.data.signal.size > SHORT_TRACE else 0.35
+    if settings.couplings == "table":
+        gap = 10 / (rungs - 1)
+    return Schedule(blocks, AdaptiveLadder(rungs, hottest, 0.6, min(1, 10 * hottest), gap))
 
 
 def _sweeps(traces: Sequence[Trace], sites: Sites, settings: Settings) -> float:
     if settings.couplings == "table":
-        return 1000
+        # A long trace leaves fewer baths to tell apart, and its sweeps hold more steps.
+        return 1000 if sum(map(len, traces)) <= LONGEST_UNSAMPLED else 250
     # Finer dips mean more tiles to search, and more modes to leave.
     gammas = np.array([kind.gamma_khz_per_gauss for kind in sites.isotopes])
     cell_khz = float(Resolution.of(join(traces), gammas).cell_khz[0, 0])

@@ -60,7 +60,9 @@ def _background(sites: Sites, experiment: Experiment, shifts: np.ndarray) -> np.
     delay = shifts[:, :1] * experiment.tau_us + shifts[:, 1:]
     nodes = np.linspace(delay.min(axis=0), delay.max(axis=0), _SHIFT_NODES)
     depths = np.stack([bath_depth(sites, delayed(experiment, node, 0.0)) for node in nodes])
-    return np.stack([np.interp(*point) for point in zip(delay.T, nodes.T, depths.T, strict=True)], 1)
+    return np.stack(
+        [np.interp(*point) for point in zip(delay.T, nodes.T, depths.T, strict=True)], 1
+    )
 
 
 def signals(

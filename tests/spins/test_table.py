@@ -14,7 +14,8 @@ from hmcjax.mcmc.birth_death import BirthDeath
 from hmcjax.mcmc.run import Length
 from hmcjax.mcmc.schedule import Block
 from hmcjax.mcmc.walks import DiscreteWalk
-from hmcjax.spins.moves.heat_bath import HeatBath
+from hmcjax.spins.moves.heat_bath import HeatBath, SampledHeatBath
+from hmcjax.spins.moves.regroup import Regroup
 
 COUNT_PRIORS = ["uniform", "binomial"]
 ALONE = Length(ensembles=64, warmup=10, draws=100)
@@ -59,6 +60,34 @@ def test_heat_bath_alone(count_prior, precision):
 @pytest.mark.parametrize("fault", [{"hastings": 0.0}, {"prior": 0.0}, {"tempered": 1.0}], ids=str)
 def test_heat_bath_needs_every_term(fault, precision):
     assert_biased(*heat_bath_misfits(**fault))
+
+
+def regroup_misfits(**tampering):
+    """Alone it never reaches k = 0, so chains start from exact draws."""
+    problem, length = pinned(), Length(512, 0, 20)
+    exact = toy.tempered(toy.set_prior(), toy.set_log_likelihood())
+    start = toy.as_point(problem, toy.resample(toy.BATHS, exact, length.ensembles))
+    schedule = toy.switched([Block(Regroup(), 10)], **tampering)
+    draws, statistics = toy.sample(problem, schedule, length, start)
+    toy.assert_cache_is_fresh(problem, draws)
+    assert statistics.moves_accepted.min() > 1000
+    return misfits(draws, exact)
+
+
+def test_regroup_alone(precision):
+    assert_exact(*regroup_misfits())
+
+
+@pytest.mark.parametrize("fault", [{"hastings": 0.0}, {"prior": 0.0}, {"tempered": 1.0}], ids=str)
+def test_regroup_needs_every_term(fault):
+    assert_biased(*regroup_misfits(**fault))
+
+
+def test_scoring_on_a_sample_of_the_points(monkeypatch):
+    monkeypatch.setattr("hmcjax.spins.response.LONGEST_UNSAMPLED", 8)
+    assert pinned().model.response.sample.points.size == 4
+    assert_exact(*heat_bath_misfits(move=SampledHeatBath()))
+    assert_biased(*heat_bath_misfits(move=SampledHeatBath(), hastings=0.0))
 
 
 def test_rounding_the_product_to_bfloat16_leaves_the_posterior_exact(monkeypatch):

@@ -88,6 +88,9 @@ def removes(uniform: Float[Array, ""], available: Int[Array, ""]) -> Bool[Array,
 class HeatBath(Move):
     """Birth, death and relocation over the whole table. Symmetric sites share one candidate."""
 
+    def gains(self, state: State, model: SpinModel, rest: Int[Array, " point"]) -> Array:
+        return log_gains(state, model, rest, model.response.orbit_moments)  # type: ignore[arg-type]
+
     def uniforms(self, target: SpinModel) -> int:
         return 5
 
@@ -97,7 +100,7 @@ class HeatBath(Move):
         index = jnp.where(removed, slots.pick(uniform[1]), slots.vacancy())
         others = slots.count - removed
         rest = state.cache.total - jnp.where(removed, target.row(state, index), 0)
-        gains = log_gains(state, target, rest, target.response.orbit_moments)
+        gains = self.gains(state, target, rest)
         log_odds = context.beta * gains + jnp.log(orbits.weight) + log_count_odds(target, others)
 
         nothing = gains.size - 1
@@ -111,3 +114,13 @@ class HeatBath(Move):
         changes = removed | added
         log_ratio = jnp.where(changes, log_ratio, -jnp.inf)
         return Proposal(state.point.with_slots(moved), log_ratio, (index,), changes)
+
+
+class SampledHeatBath(HeatBath):
+    """Scores on a sample of a long trace's points: cheaper, and flatter than the likelihood."""
+
+    def gains(self, state: State, model: SpinModel, rest: Int[Array, " point"]) -> Array:
+        sample = model.response.sample
+        assert sample is not None
+        terms = jnp.concatenate([term[sample.points] for term in gain_terms(state, model, rest)])
+        return jnp.matmul(terms, sample.orbit_moments, precision=jax.lax.Precision.HIGHEST)
