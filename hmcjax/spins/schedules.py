@@ -50,7 +50,7 @@ def rung_count(points: int, settings: Settings) -> int:
     if settings.preset == "paper":
         return 10
     if settings.couplings == "table":
-        return 12 if points > SHORT_TRACE else 24
+        return 12 if points > SHORT_TRACE else 20
     return 8 if points > SHORT_TRACE else 12
 
 
@@ -70,7 +70,7 @@ def default_schedule(model: SpinModel, settings: Settings) -> Schedule:
         if model.response.sample is not None:
             blocks = [Block(SampledHeatBath(), 6, swaps=True), Block(HeatBath())]
         if settings.capacity >= LARGEST_GROUP:
-            blocks.append(Block(Regroup(), 4 if model.response.sample is None else 20))
+            blocks.append(Block(Regroup(), 3 if model.response.sample is None else 20))
     else:
         blocks = [Block(TileHeatBath(), 3), Block(BirthDeath(), 2)]
         if settings.capacity > 1:
@@ -92,7 +92,7 @@ def default_schedule(model: SpinModel, settings: Settings) -> Schedule:
 def _sweeps(traces: Sequence[Trace], sites: Sites, settings: Settings) -> float:
     if settings.couplings == "table":
         # A long trace leaves fewer baths to tell apart, and its sweeps hold more steps.
-        return 1000 if sum(map(len, traces)) <= LONGEST_UNSAMPLED else 250
+        return 750 if sum(map(len, traces)) <= LONGEST_UNSAMPLED else 250
     # Finer dips mean more tiles to search, and more modes to leave.
     gammas = np.array([kind.gamma_khz_per_gauss for kind in sites.isotopes])
     cell_khz = float(Resolution.of(join(traces), gammas).cell_khz[0, 0])
@@ -102,7 +102,7 @@ def _sweeps(traces: Sequence[Trace], sites: Sites, settings: Settings) -> float:
 def run_length(traces: Sequence[Trace], sites: Sites, settings: Settings) -> Length:
     paper = settings.preset == "paper"
     sweeps = settings.effort * (PAPER_CYCLES if paper else _sweeps(traces, sites, settings))
-    thin = max(1, round(sweeps / KEPT_DRAWS))
+    thin = max(1, math.floor(sweeps / KEPT_DRAWS + 0.5))
     kept = max(round(sweeps / thin), 8)
     warmup = round(kept * (PAPER_BURN_IN if paper else 0.5))
     ensembles = settings.ensembles or max(2, len(devices()))
