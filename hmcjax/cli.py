@@ -1,6 +1,7 @@
 """The `hmcjax` command: a thin layer over the Python API."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -57,3 +58,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             # The reader, such as `head`, has left. Python would complain again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
+
+
+def script() -> int:
+    """`main` as a whole process."""
+    # Searching JAX's many objects for cycles, again and again and at exit, takes over a second.
+    gc.freeze()
+    gc.set_threshold(50_000, 20)
+    status = main()
+    gc.freeze()
+    return status

@@ -9,6 +9,7 @@ from typing import Any
 from hmcjax.analysis.posterior import Posterior
 from hmcjax.analysis.reference import compare
 from hmcjax.commands import fit_options
+from hmcjax.commands.preload import load_meanwhile
 from hmcjax.commands.trace_options import add_trace_options, traces_from
 from hmcjax.errors import InputError
 from hmcjax.io.spin_lists import read_spins
@@ -72,19 +73,28 @@ def _comparing(args: argparse.Namespace, problem: Problem) -> Callable[[Posterio
 def run(args: argparse.Namespace) -> int:
     settings, traces = fit_options.settings_from(args), traces_from(args, args.traces)
     problem = Problem(tuple(traces), fit_options.sites_from(args), settings)
-    finish, notes = _comparing(args, problem), axis_notes(problem)
+    compared, notes = _comparing(args, problem), axis_notes(problem)
     warn(notes)
-    posterior = solve(
-        problem,
-        args.seed,
-        notes=notes,
-        finish=finish,
-        progress=not args.quiet,
-        time_budget_s=args.time_budget,
-        until_converged=args.until_converged,
-        out=args.out,
-        resume=args.resume,
-        overwrite=args.overwrite,
-        report=not args.no_report,
-    )
+    wait_for_modules = load_meanwhile(report=not args.no_report)
+
+    def finish(posterior: Posterior) -> Posterior:
+        wait_for_modules()
+        return compared(posterior)
+
+    try:
+        posterior = solve(
+            problem,
+            args.seed,
+            notes=notes,
+            finish=finish,
+            progress=not args.quiet,
+            time_budget_s=args.time_budget,
+            until_converged=args.until_converged,
+            out=args.out,
+            resume=args.resume,
+            overwrite=args.overwrite,
+            report=not args.no_report,
+        )
+    finally:
+        wait_for_modules()
     return fit_options.show(posterior, args)

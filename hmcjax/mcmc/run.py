@@ -81,7 +81,7 @@ class Run:
         betas = schedule.ladder.initial_betas()
         shape = (len(targets), length.ensembles, betas.size)
         rngs = [np.random.default_rng(seed) for seed in seeds]
-        keys = np.stack(
+        keys: Any = np.stack(
             [rng.integers(2**32, size=(shape[1] + 1, 2), dtype=np.uint32) for rng in rngs]
         )
         self._shared_keys = keys[:, 0]
@@ -90,10 +90,9 @@ class Run:
                 t.start(rng, shape[1] * shape[2]) for t, rng in zip(targets, rngs, strict=True)
             ]
         points = jax.tree.map(lambda *x: np.stack(x).reshape(shape + x[0].shape[1:]), *starts)
-        rungs = np.broadcast_to(np.arange(betas.size, dtype=np.int32), shape)
-        standing = Standing(
-            rungs, rungs, np.full(shape, UNSTARTED, np.int32), np.zeros(shape[:2], np.int32)
-        )
+        rungs: Any = np.broadcast_to(np.arange(betas.size, dtype=np.int32), shape)
+        unstarted: Any = np.full(shape, UNSTARTED, np.int32)
+        standing = Standing(rungs, rungs, unstarted, 0 * rungs[..., 0])
         scales = np.ones((len(targets), len(schedule.blocks), betas.size))
         tuning = Tuning(np.tile(betas, (len(targets), 1)), scales)  # type: ignore[arg-type]
 
@@ -142,11 +141,11 @@ class Run:
         gain = 0.7 - 0.55 * self.progress.done / self.length.warmup
         rejection = counts.swaps.rejection / np.maximum(counts.exchanges, 1)[:, None]
         ladders = zip(betas, rejection, strict=True)
-        betas = np.stack([self.schedule.ladder.adapted(b, r, gain) for b, r in ladders])
+        spaced: Any = np.stack([self.schedule.ladder.adapted(b, r, gain) for b, r in ladders])
         wanted = np.array([block.move.target_rate or np.nan for block in self.schedule.blocks])
         tried, accepted = counts.moves[:, :, 0], counts.moves[:, :, 1]
         excess = np.nan_to_num((accepted - wanted[:, None] * tried) / (tried + 4))
-        return Tuning(betas, np.clip(scales * np.exp(6 * gain * excess), 1e-9, 400.0))
+        return Tuning(spaced, np.clip(scales * np.exp(6 * gain * excess), 1e-9, 400.0))
 
     def complete(
         self,
@@ -175,7 +174,7 @@ class Run:
                     after_chunk(self)
                 if time_budget_s and agreed(self.progress.seconds > deadline):
                     self.stopped = "time budget"
-                elif until_converged and self._converged():
+                elif until_converged and self.converged():
                     self.stopped = "converged"
         except KeyboardInterrupt:
             if self.progress.done == 0:
@@ -186,7 +185,8 @@ class Run:
         if self.progress.done >= self.total:
             self.stopped = "finished"
 
-    def _converged(self) -> bool:
+    def converged(self) -> bool:
+        """Whether the ensembles agree. It looks only after every fifth chunk."""
         kept = self.progress.done - self.length.warmup
         if kept < FEWEST_DRAWS_TO_CONVERGE or kept % (5 * DRAWS_PER_CHUNK):
             return False

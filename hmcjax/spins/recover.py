@@ -88,7 +88,7 @@ def solve(
             run = Run([problem.model], problem.schedule, problem.length, [seed], starts=starts)
             if folder:
                 folder.restore(run)
-            if until_converged and run._converged():  # it was killed just as it stopped
+            if until_converged and run.converged():  # it was killed just as it stopped
                 run.stopped = "converged"
             else:
                 run.complete(

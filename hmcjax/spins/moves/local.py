@@ -86,8 +86,10 @@ class AxisWalk(Move):
         new = old.with_params(**{n: old.params[n] + steps[n] for n in AXIS if n in old.params})
         if not isinstance(target.spin, ContinuousPrior):
             return Proposal(new, touched=())
-        changes = (target.nuisance.spread[name] * steps[name] for name in AXIS)
-        drift = target.response.resolution.drift(*changes, target.spin.isotope(old.slots.values))
+        field, delay = (target.nuisance.spread[name] * steps[name] for name in AXIS)
+        drift = target.response.resolution.drift(
+            field, delay, target.spin.isotope(old.slots.values)
+        )
         a_par = old.slots["a_par_khz"] - jnp.where(old.slots.mask & (uniform[4] < 0.75), drift, 0)
         slots = Slots({**old.slots.values, "a_par_khz": a_par}, old.slots.rank, old.slots.count)
         return Proposal(Point(slots, new.params))

@@ -24,7 +24,8 @@ _TINY = 1e-30
 
 def _shifts(slots: Slots, model: SpinModel) -> tuple[Array, Array]:
     isotope = model.spin.isotope(slots.values)
-    return model.response.resolution.shift(*model.spin.couplings(slots.values), isotope), isotope
+    a_par, a_perp = model.spin.couplings(slots.values)
+    return model.response.resolution.shift(a_par, a_perp, isotope), isotope
 
 
 def _partners(slots: Slots, model: SpinModel, index: Array, width: Array) -> Float[Array, " slot"]:

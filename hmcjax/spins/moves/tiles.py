@@ -83,8 +83,8 @@ class TileHeatBath(Move):
         slots, tile, uniform = state.point.slots, context.shared, context.uniform
         spin, resolution, nothing = target.spin, target.response.resolution, CELLS - 1
         # The tile was computed at the stated field. At this replica's, it lies a little aside.
-        errors = (target.nuisance.value(name, state.point.params) for name in AXIS)
-        corner = tile.corner.at[0].add(-resolution.drift(*errors, tile.isotope))
+        field, delay = (target.nuisance.value(name, state.point.params) for name in AXIS)
+        corner = tile.corner.at[0].add(-resolution.drift(field, delay, tile.isotope))
 
         a_par, a_perp = spin.couplings(slots.values)
         column = jnp.floor(
