@@ -10,6 +10,7 @@ from hmcjax.analysis.posterior import NUISANCE_VARIABLES
 from hmcjax.analysis.prediction import point_scatter, stated_noise
 from hmcjax.analysis.spin_table import LIKELY
 from hmcjax.mcmc.diagnostics import constant_chains, effective_size, r_hat
+from hmcjax.spins.trace import Trace
 
 if TYPE_CHECKING:
     from hmcjax.analysis.posterior import Posterior
@@ -20,6 +21,7 @@ _NUISANCE_R_HAT_LIMIT = 1.5
 _FEWEST_DRAWS = 20
 _FULL_SHARE = 0.1
 _ABOVE_STATED, _ABOVE_SCATTER = 2.0, 3.0
+_UNEXPLAINED_SHARE = 1 / 3
 _MORE_EFFORT = "Sample for longer, with a larger effort (such as --effort 4)."
 
 
@@ -145,11 +147,20 @@ def _capacity(posterior: "Posterior") -> Iterator[Concern]:
         )
 
 
+def _come_in_runs(trace: Trace, mean: np.ndarray) -> bool:
+    """Whether neighbouring residuals correlate, clearly and by three standard errors."""
+    order = np.lexsort((trace.tau_us, trace.pulses, trace.field_gauss, trace.transition))
+    residual = (trace.signal - mean)[order]
+    least = max(0.3, 3 / np.sqrt(residual.size))
+    return bool(residual[1:] @ residual[:-1] > least * (residual @ residual))
+
+
 def _residuals(posterior: "Posterior") -> Iterator[Concern]:
     remedy = "Check the field, the pulse number and that τ is half the pulse spacing."
     if posterior.settings.get("preset") == "paper":
         remedy = "The paper preset flattens the likelihood on purpose: fit without it."
-    for trace, quality in zip(posterior.traces, fit_quality(posterior), strict=True):
+    each = zip(posterior.traces, posterior._fits, fit_quality(posterior), strict=True)
+    for trace, fit, quality in each:
         rms, scatter, stated = quality.values()
         opening = f"The residual of {trace.name!r} is {rms:.2g}"
         if rms > _ABOVE_STATED * stated:
@@ -164,6 +175,14 @@ def _residuals(posterior: "Posterior") -> Iterator[Concern]:
                 "residual",
                 f"{opening}, far above its point-to-point scatter of {scatter:.2g}, so the model "
                 f"misses something in the data. {remedy}",
+            )
+        # Where the points are too sparse to show the noise, misfit shows as runs of residuals.
+        elif rms > _UNEXPLAINED_SHARE * trace.signal.std() and _come_in_runs(trace, fit.mean):
+            yield Concern(
+                "residual",
+                f"{opening}, against {trace.signal.std():.2g} with no model at all, and "
+                f"neighbouring points miss the same way. So the fit is poor. {remedy} A spin "
+                "stronger than any of the sites would do this too: see max_khz (--max-khz).",
             )
 
 
