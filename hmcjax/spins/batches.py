@@ -18,6 +18,7 @@ from hmcjax.spins import fingerprint
 from hmcjax.spins.memory import require_memory, shortage
 from hmcjax.spins.model import SpinModel
 from hmcjax.spins.problem import Problem
+from hmcjax.spins.trace import join
 
 # A CPU core takes its problems one after another, so more of them would only add padding.
 _PROBLEMS_PER_ACCELERATOR = 16
@@ -33,7 +34,10 @@ def _kind(job: _Job) -> tuple[Any, ...]:
     """Problems of one kind have the same prior, and the same shapes once padded."""
     problem = job.problem
     settings = json.dumps(problem.settings.as_json())
-    return len(problem.traces), fingerprint.of_sites(problem.sites), settings
+    # With the field or the timing inferred, the model's shapes also depend on the points.
+    grid = vars(join(problem.traces)).values() if problem.settings.refines_axis else ()
+    points = [column.tobytes() for column in grid]
+    return len(problem.traces), fingerprint.of_sites(problem.sites), settings, points
 
 
 def _group_size(problem: Problem, count: int) -> int:
@@ -59,7 +63,8 @@ def _common_schedule(members: Sequence[Problem], like: Problem) -> Schedule:
     """The schedule whose ladder is hot enough for all. The paper's is the same for any data."""
     if like.settings.preset == "paper":
         return like.schedule
-    return min((m.schedule for m in members), key=lambda s: s.ladder.initial_betas()[-1])
+    schedules: list[Any] = [member.schedule for member in members]
+    return min(schedules, key=lambda schedule: schedule.ladder.hottest)
 
 
 def _fit_alike(jobs: Sequence[_Job], progress: bool) -> Iterator[Posterior]:

@@ -8,7 +8,7 @@ from runs import tiny
 import hmcjax
 from hmcjax import FitWarning, InputError
 from hmcjax.cli import main
-from hmcjax.spins import screening
+from hmcjax.spins import batches, screening
 from hmcjax.spins.batches import fit_batches
 from hmcjax.spins.recover import pose
 
@@ -145,3 +145,19 @@ def test_the_command_takes_folders_and_prints_the_ranking(out, capsys):
     assert printed.out.splitlines()[1].split()[:3] == ["1", "b/nv.csv", "3"]
     assert "2 of 3 fitted, 1 failed" in printed.out and "bad.csv is left out" in printed.err
     assert main(["screen", "bad.csv", *common]) == 2
+
+
+def test_a_group_takes_the_ladder_of_its_sharpest_trace():
+    members = [pose(tiny.trace(bath), tiny.SITES, **tiny.SETTINGS) for bath, _ in BATHS.values()]
+    hottest = [member.schedule.ladder.hottest for member in members]
+    assert len(set(hottest)) > 1
+    assert batches._common_schedule(members, members[0]).ladder.hottest == min(hottest)
+
+
+def test_models_of_other_shapes_are_not_batched():
+    whole = tiny.trace()
+    traces = whole, tiny.trace((3,)), whole[:15]
+    problems = [pose(t, tiny.SITES, couplings="table", field_uncertainty_gauss=10) for t in traces]
+    first, _, short = (problem.model.response.bath_nodes.shape for problem in problems)
+    kinds = [batches._kind(batches._Job(problem, 0, ())) for problem in problems]
+    assert first != short and kinds[0] == kinds[1] != kinds[2]
