@@ -10,7 +10,7 @@ from hmcjax.errors import InputError
 from hmcjax.mcmc.devices import devices
 from hmcjax.spins.moves.tiles import CELLS
 from hmcjax.spins.problem import Problem
-from hmcjax.spins.response import is_tabulated
+from hmcjax.spins.response import LONGEST_UNSAMPLED, is_tabulated
 from hmcjax.spins.schedules import rung_count
 
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
@@ -38,7 +38,8 @@ def needs(problem: Problem, batch: int = 1) -> list[Need]:
 
     tabulated = is_tabulated(sites, points, settings)
     moments = 8 * orbits * points * (on_table and settings.preset is None)
-    tables = moments + 4 * len(sites) * points * tabulated
+    sample = moments * max(LONGEST_UNSAMPLED / 2 / points, 1 / 8) * (points > LONGEST_UNSAMPLED)
+    tables = moments + sample + 4 * len(sites) * points * tabulated
     # A replica keeps a row for each slot unless the table has it, and the scan holds two copies.
     cache = 4 * (points * (12 + (0 if tabulated else 2 * slots)) + 3 * orbits + 16 * slots)
     tile = 0 if on_table else 4 * CELLS * (4 * points + orbits)

@@ -42,8 +42,9 @@ def test_a_small_accelerator_is_named(monkeypatch):
     assert "on each Small GPU" in memory.shortage(pose(tiny.trace(), tiny.SITES))
 
 
-def test_the_estimate_of_the_tables_is_their_size():
+@pytest.mark.parametrize("points", [60, 2100])
+def test_the_estimate_of_the_tables_is_their_size(points):
     sites = hmcjax.Sites.from_couplings(np.linspace(6, 200, 600), 20 * np.ones(600))
-    problem = pose(tiny.trace(), sites, **tiny.SETTINGS)
+    problem = pose(tiny.trace(points=points), sites, **tiny.SETTINGS)
     built = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem.model.response))
     assert memory.needs(problem)[0].device == pytest.approx(built, rel=0.1)
