@@ -144,13 +144,17 @@ def sites_from(args: argparse.Namespace) -> Sites:
     return sites if args.abundance is None else sites.with_abundance(args.abundance)
 
 
-def settings_from(args: argparse.Namespace) -> Settings:
+def given_settings(args: argparse.Namespace) -> dict[str, Any]:
     options = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
     if args.known is not None:
         options["known"] = read_spins(args.known, where=args.known_where)
     elif args.known_where:
         raise InputError("--known-where selects rows of a list. Give the list with --known.")
-    return Settings.of(**options)
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def settings_from(args: argparse.Namespace) -> Settings:
+    return Settings.of(**given_settings(args))
 
 
 def show(posterior: Posterior, args: argparse.Namespace) -> int:

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,7 @@ from hmcjax.commands import fit_options
 from hmcjax.commands.trace_options import add_trace_options, traces_from
 from hmcjax.errors import InputError
 from hmcjax.io.runs import load
-from hmcjax.io.spin_lists import read_spins
 from hmcjax.spins.recover import axis_notes, solve, warn
-from hmcjax.spins.settings import Settings
 from hmcjax.spins.updating import pose_update
 
 
@@ -39,10 +36,7 @@ def run(args: argparse.Namespace) -> int:
     out = Path(args.out).expanduser()
     if os.path.exists(out) and out.samefile(source if source.is_dir() else source.parent):
         raise InputError(f"--out is {args.out}, the run to start from. Choose a new folder.")
-    given = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
-    changes = {name: value for name, value in given.items() if value is not None}
-    if args.known is not None:
-        changes["known"] = read_spins(args.known, where=args.known_where)
+    changes = fit_options.given_settings(args)
     problem, notes = pose_update(earlier, traces_from(args, args.traces), **changes)
     doubts = axis_notes(problem)
     warn(doubts)
