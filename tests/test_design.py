@@ -143,6 +143,7 @@ def test_defaults_come_from_the_last_trace_and_never_from_the_papers_flat_likeli
     run.draws["noise"][:] = [0.1, 0.3]
     last, first = (hmcjax.design(run, points=2, trace=t, **HIGH_FIELD) for t in (None, 0))
     assert (last.noise, last.transition, first.noise, first.transition) == (0.3, 1, 0.1, -1)
+    assert ["--transition +1" in " ".join(p.warnings) for p in (last, first)] == [True, False]
     paper = replace(run, settings=run.settings | {"preset": "paper"})
     assert hmcjax.design(paper, points=2, **HIGH_FIELD).noise == pytest.approx(NOISE, rel=0.05)
 

@@ -117,6 +117,11 @@ def design(
     unknown, gain = expected_bits(belief, chosen)
     cautions += model_cautions(chosen, belief.sites) + decay_cautions(chosen, belief)
     cautions += budget_cautions(chosen, limits, gain / unknown)
+    if transition == 1:
+        cautions.append(
+            "The plan is for m_s = +1, which its CSV does not record. Read the measured file with "
+            "--transition +1 (transition=1 in Python), or it is taken for m_s = -1."
+        )
     return Plan(
         chosen.tau_us,
         chosen.pulses,
