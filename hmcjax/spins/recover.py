@@ -166,7 +166,8 @@ def recover(
 
     Settings of the run's length:
         effort: Multiplies the number of sweeps, warm-up included: 1 by default.
-        draws: The draws that each ensemble keeps after warm-up: about 250 by default.
+        draws: The draws that each ensemble keeps after warm-up: by default about 250, and 125
+            or 187 with `table` couplings.
         ensembles: The number of independent ladders: by default one a device, and at least 2.
 
     Raises:
