@@ -114,7 +114,8 @@ class Nuisance(eqx.Module):
         paper = settings.preset == "paper"
         inferred = [name for name, prior in priors.items() if prior[1].any()]
         if settings.heavy_tailed and settings.dof is None and "dof" not in inferred:
-            inferred.append("dof")  # idle, but it gives every trace of a batch the same shapes
+            # It is idle, but gives every trace of a batch the same shapes.
+            inferred = [name for name in priors if name in (*inferred, "dof")]
         if paper:
             inferred = [PAPER_DECAY] if settings.decay_us is None else []
         centre, spread = ({name: p[row] for name, p in priors.items()} for row in (0, 1))

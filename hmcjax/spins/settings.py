@@ -32,7 +32,7 @@ PAPER_DEFAULTS: dict[str, Any] = {
 
 
 def _one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
-    if not any(value == option for option in allowed):
+    if not isinstance(value, str | None) or value not in allowed:
         raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, allowed))}.")
 
 
@@ -64,7 +64,7 @@ def _check_nuisance(name: str, choice: Choice) -> None:
         "bath_strength": (finite & ((array > 0) | (fixed & (array == 0))), "zero or more"),
         "dof": ((array > 2) & (finite | fixed), "above 2 (inf for Gaussian noise)"),
     }.get(name, (finite & (array > 0), "finite and above zero"))
-    if array.ndim != 1 or array.size == 0 or not allowed.all():
+    if isinstance(values, bool) or array.ndim != 1 or array.size == 0 or not allowed.all():
         raise InputError(f"{name} is {choice!r}, but must be {rule}, or None to infer it.")
 
 
