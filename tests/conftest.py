@@ -6,6 +6,11 @@ import jax
 import pytest
 from hypothesis import settings
 
+if not hasattr(jax, "enable_x64"):  # jax 0.7
+    from jax.experimental import enable_x64
+
+    jax.enable_x64 = enable_x64
+
 jax.config.update("jax_num_cpu_devices", 2)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
