@@ -140,6 +140,12 @@ def _clear(out: Path) -> None:
     (out / RANKING).unlink(missing_ok=True)
 
 
+def _identity(sites: Sites, settings: Settings, seed: int) -> dict[str, Any]:
+    identity = fingerprint.identity((), sites, settings, seed)
+    del identity["data"]  # traces may be added
+    return {"format_version": FORMAT_VERSION, **identity}
+
+
 def _claim(out: Path, identity: dict[str, Any], resume: bool, overwrite: bool) -> None:
     record = out / RECORD
     if resume and record.exists():
@@ -241,9 +247,7 @@ def screen_sources(
         if root is None or not distinct:
             return b"{}"
         stack.enter_context(locked(root))
-        identity = fingerprint.identity((), sites, settings, seed)
-        del identity["data"]  # traces may be added
-        _claim(root, {"format_version": FORMAT_VERSION, **identity}, resume, overwrite)
+        _claim(root, _identity(sites, settings, seed), resume, overwrite)
         return json.dumps(_saved_rows(root, distinct, edges, report)).encode()
 
     with ExitStack() as stack:

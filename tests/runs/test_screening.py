@@ -1,5 +1,6 @@
 import csv
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hmcjax.cli import main
 from hmcjax.spins import batches, screening
 from hmcjax.spins.batches import fit_batches
 from hmcjax.spins.recover import pose
+from hmcjax.spins.settings import Settings
 
 # Sites by band: 0 in 10–25 kHz, 1 in 25–50, 2, 3 and 5 in 50–100, and 4 above.
 BATHS = {
@@ -161,3 +163,12 @@ def test_models_of_other_shapes_are_not_batched():
     first, _, short = (problem.model.response.bath_nodes.shape for problem in problems)
     kinds = [batches._kind(batches._Job(problem, 0, ())) for problem in problems]
     assert first != short and kinds[0] == kinds[1] != kinds[2]
+
+
+def test_a_screening_of_format_1_still_resumes(tmp_path):
+    sites = hmcjax.Sites.from_couplings([20, -35], [30, 12])
+    settings = Settings.of(couplings="table", noise=0.01)
+    shutil.copy(Path(__file__).parent / "data" / "screen-1.json", tmp_path / screening.RECORD)
+    screening._claim(tmp_path, screening._identity(sites, settings, 3), True, False)
+    with pytest.raises(InputError, match=r"seed 3 \(now 4\)"):
+        screening._claim(tmp_path, screening._identity(sites, settings, 4), True, False)
