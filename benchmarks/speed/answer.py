@@ -31,7 +31,7 @@ from hmcjax.spins.problem import Problem
 
 WANTED_RATE = 0.9
 TOLERANCE_KHZ = 0.1
-EFFORTS = (0.02, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.3, 0.5, 0.7, 1.0, 2.0)
+EFFORTS = tuple(np.geomspace(0.02, 2, 41).round(4).tolist())  # in the peers' steps of 12%
 CHECKPOINTS = np.geomspace(0.01, 1, 41)  # as shares of the cap
 PEERS = ("numpy", "numpy-table", "eryn")
 QUICK_CAP_SECONDS = 0.1
@@ -157,9 +157,9 @@ def _peer_figures(
 
 
 def _cap(bench: Bench, least: float) -> float:
-    """An earlier cap, if high enough and at most double, saves running the peers again."""
+    """An earlier cap, if high enough and at most four times that, saves running the peers again."""
     key = f"peer, answer: cap [{bench.table}]"
-    if not least <= bench.store.results.get(key, least) <= 2 * least:
+    if not least <= bench.store.results.get(key, least) <= 4 * least:
         bench.store.forget(key)
     return bench.store.get(key, lambda: least)
 
