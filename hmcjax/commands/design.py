@@ -102,6 +102,8 @@ def run(args: argparse.Namespace) -> int:
     plan.save(args.out)
     if not args.quiet:
         print(replace(plan, warnings=()))
-        print(f"Saved in {args.out}")
+        step = "fit FILE" if args.folder is None else f"update {args.folder} FILE"
+        print(f"Saved in {args.out}. Measure every row, repeats too, and add a column `signal`.")
+        print(f"Then run: hmcjax {step} --out FOLDER")
     warn(plan.warnings)
     return 0

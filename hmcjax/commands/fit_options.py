@@ -3,10 +3,12 @@
 import argparse
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from hmcjax.analysis.posterior import Posterior
 from hmcjax.errors import InputError
+from hmcjax.io.runs import REPORT
 from hmcjax.io.sites import read_sites
 from hmcjax.io.spin_lists import read_spins
 from hmcjax.io.writer import is_first_host
@@ -165,5 +167,6 @@ def show(posterior: Posterior, args: argparse.Namespace) -> int:
         else:
             print(posterior)
             if args.out is not None:
-                print(f"Saved in {args.out}")
+                report = Path(args.out, REPORT)
+                print(f"Saved in {args.out}." + f" Open {report}." * report.is_file())
     return INTERRUPTED if posterior.statistics.stopped == "interrupted" else 0
