@@ -86,6 +86,11 @@ class Case:
     def first(self) -> hmcjax.Trace:
         return self.measure(Experiment(self.study.first_tau_us, 16, 311), self.noise)
 
+    @property
+    def effort(self) -> float:
+        """Of a joint fit. At the lower noise, a shortened one often stays stuck."""
+        return self.study.effort if self.noise == CURVE_NOISE else self.study.first_effort
+
     def fit(
         self, traces: list[hmcjax.Trace], noises: list[float], effort: float
     ) -> tuple[hmcjax.Posterior, dict[str, Any]]:
@@ -130,7 +135,7 @@ class Case:
     def follow_up(self, points: Experiment, lab_hours: float) -> dict[str, Any]:
         noise = self.noise_in(points, lab_hours)
         traces = [self.first, self.measure(points, noise, stream=1)]
-        result = self.fit(traces, [self.noise, noise], self.study.effort)[1]
+        result = self.fit(traces, [self.noise, noise], self.effort)[1]
         settings = np.unique(np.stack([points.field_gauss, points.pulses], axis=1), axis=0)
         return result | {"hours": lab_hours, "settings": settings}
 
@@ -142,8 +147,9 @@ class Case:
         mean = hmcjax.Trace(
             first.tau_us, np.average(signals, 0, weights), pulses=16, field_gauss=311
         )
-        # With half the points of a joint fit, it gets twice the sweeps.
-        result = self.fit([mean], [float(weights.sum() ** -0.5)], 2 * self.study.effort)[1]
+        # With half the points of a shortened joint fit, it gets twice the sweeps.
+        effort = max(self.effort, 2 * self.study.effort)
+        result = self.fit([mean], [float(weights.sum() ** -0.5)], effort)[1]
         return result | {"hours": lab_hours}
 
     def random_points(self) -> Experiment:
@@ -188,7 +194,7 @@ def run_case(case: Case, store: harness.Store) -> dict[str, Any]:
     for saving, plan in plans.items():
         arms[design_arm(saving)] = lambda p=plan, s=saving: case.follow_up(p, lab_hours / s)
     results = {
-        name: store.get(f"{key}: {name}, effort {case.study.effort:g}", compute)
+        name: store.get(f"{key}: {name}, effort {case.effort:g}", compute)
         for name, compute in arms.items()
     }
     print(f"Done: {key}.", file=sys.stderr)
@@ -263,7 +269,8 @@ def show(summary: dict[str, Any]) -> None:
     print(
         f"\nMedian time: {summary['design_seconds']:.2f} s to design, after a fit of "
         f"{summary['fit_seconds']:.2f} s without compilation. The largest ratio is "
-        f"{summary['largest_design_to_fit']:.2f}. Joint fits ran at effort={summary['effort']:g}."
+        f"{summary['largest_design_to_fit']:.2f}. Joint fits at noise {CURVE_NOISE:g} ran at "
+        f"effort={summary['effort']:g}."
     )
 
 
@@ -301,7 +308,9 @@ def main(argv: list[str] | None = None) -> None:
     parser = harness.parser(__doc__)
     every = [str(number) for number in range(16)]
     parser.add_argument("--baths", type=harness.names_from(every), help="from 0 to 15 (all)")
-    parser.add_argument("--effort", type=float, default=0.2, help="of the joint fits (0.2)")
+    parser.add_argument(
+        "--effort", type=float, default=0.2, help="of joint fits at noise 0.02 (0.2)"
+    )
     arguments = parser.parse_args(argv)
     study = Study.quick() if arguments.quick else Study.full(arguments.effort)
     numbers = [int(n) for n in arguments.baths or (every[:2] if arguments.quick else every)]
