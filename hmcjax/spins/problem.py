@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -148,7 +149,7 @@ class Problem:
         if known is not None:
             shape = (*held.shape[:-1], known.isotope.size)
             couplings = known.couplings(point.params)
-            own = couplings[..., 0], np.abs(couplings[..., 1]), -1, known.isotope
+            own: tuple[Any, ...] = couplings[..., 0], np.abs(couplings[..., 1]), -1, known.isotope
             for (name, rest), first in zip(draws.items(), own, strict=True):
                 first = np.broadcast_to(first, shape).astype(rest.dtype)
                 draws[name] = np.concatenate([first, rest], axis=-1)
