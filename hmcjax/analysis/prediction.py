@@ -97,6 +97,11 @@ def stated_noise(posterior: "Posterior", trace: int) -> float:
     return float(scale * np.sqrt(np.mean(relative_bars(data) ** 2)))
 
 
+def sweep_order(trace: Trace) -> np.ndarray:
+    """The order that makes neighbours of points with one setting and adjacent τ."""
+    return np.lexsort((trace.tau_us, trace.pulses, trace.field_gauss, trace.transition))
+
+
 def point_scatter(trace: Trace, mean: np.ndarray) -> float:
     """The RMS noise that neighbouring points show, whatever the model, or NaN if they are few.
 
@@ -104,7 +109,7 @@ def point_scatter(trace: Trace, mean: np.ndarray) -> float:
     """
     if len(trace) < _FEWEST_FOR_SCATTER:
         return np.nan
-    order = np.lexsort((trace.tau_us, trace.pulses, trace.field_gauss, trace.transition))
+    order = sweep_order(trace)
     bars = relative_bars(trace)[order]
     spread = np.sqrt(np.convolve(bars**2, [1, 4, 1], "valid"))
     bends = np.diff(np.stack([trace.signal, trace.signal - mean])[:, order], 2) / spread

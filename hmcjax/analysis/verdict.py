@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hmcjax.analysis.posterior import NUISANCE_VARIABLES
-from hmcjax.analysis.prediction import point_scatter, stated_noise
+from hmcjax.analysis.prediction import point_scatter, stated_noise, sweep_order
 from hmcjax.analysis.spin_table import LIKELY
 from hmcjax.mcmc.diagnostics import constant_chains, effective_size, r_hat
 from hmcjax.spins.trace import Trace
@@ -149,8 +149,7 @@ def _capacity(posterior: "Posterior") -> Iterator[Concern]:
 
 def _come_in_runs(trace: Trace, mean: np.ndarray) -> bool:
     """Whether neighbouring residuals correlate, clearly and by three standard errors."""
-    order = np.lexsort((trace.tau_us, trace.pulses, trace.field_gauss, trace.transition))
-    residual = (trace.signal - mean)[order]
+    residual = (trace.signal - mean)[sweep_order(trace)]
     least = max(0.3, 3 / np.sqrt(residual.size))
     return bool(residual[1:] @ residual[:-1] > least * (residual @ residual))
 

@@ -8,7 +8,7 @@ from hmcjax.analysis.posterior import Posterior
 from hmcjax.errors import InputError
 from hmcjax.spins.coherence import dip_depths
 from hmcjax.spins.signal import signals
-from hmcjax.spins.sites import Sites
+from hmcjax.spins.sites import Sites, gammas_of
 from hmcjax.spins.trace import Experiment
 
 PRIOR_NOISE = 0.02  # of P_x, as in typical measured traces
@@ -122,7 +122,7 @@ class Belief:
     def depths(self, experiment: Experiment) -> np.ndarray:
         """The dip depth (candidate, point)."""
         a_par, a_perp, isotope = self.candidates.T
-        gammas = np.array([kind.gamma_khz_per_gauss for kind in self.sites.isotopes])
+        gammas = gammas_of(self.sites.isotopes)
         return dip_depths(experiment, a_par, a_perp, gammas[isotope.astype(int)])
 
     def sensitivity(self, experiment: Experiment) -> np.ndarray:

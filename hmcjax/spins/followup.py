@@ -13,6 +13,7 @@ from hmcjax.spins.batches import fit_batches
 from hmcjax.spins.problem import Problem
 from hmcjax.spins.response import Resolution
 from hmcjax.spins.settings import Settings
+from hmcjax.spins.sites import gammas_of
 from hmcjax.spins.trace import Trace, join
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def refit(problems: Sequence[Problem], seed: int, progress: bool) -> Iterator[Po
 
 def resolution_khz(posterior: Posterior) -> np.ndarray:
     """The change of (A∥, A⊥) that reshapes a dip in these traces, for each isotope."""
-    gammas = np.array([kind.gamma_khz_per_gauss for kind in posterior.sites.isotopes])
+    gammas = gammas_of(posterior.sites.isotopes)
     return np.asarray(Resolution.of(join(posterior.traces), gammas).cell_khz)
 
 

@@ -7,7 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmcjax.errors import InputError
-from hmcjax.spins.sites import CARBON_13, Isotope, IsotopeLike, column, couplings, index_isotopes
+from hmcjax.spins.sites import (
+    CARBON_13,
+    Isotope,
+    IsotopeLike,
+    column,
+    couplings,
+    gammas_of,
+    index_isotopes,
+)
 
 
 def _optional(name: str, values: ArrayLike | None, length: int) -> np.ndarray | None:
@@ -90,4 +98,4 @@ class ReferenceSpins:
 
     @property
     def gamma_khz_per_gauss(self) -> np.ndarray:
-        return np.array([kind.gamma_khz_per_gauss for kind in self.isotopes])[self.isotope]
+        return gammas_of(self.isotopes)[self.isotope]

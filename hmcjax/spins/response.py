@@ -14,7 +14,7 @@ from hmcjax.spins.priors import padded_orbits
 from hmcjax.spins.product import encode
 from hmcjax.spins.settings import Settings
 from hmcjax.spins.signal import delayed
-from hmcjax.spins.sites import Sites
+from hmcjax.spins.sites import Sites, gammas_of
 from hmcjax.spins.trace import Experiment
 
 LARGEST_TABLE_BYTES = 2**28
@@ -77,7 +77,7 @@ def _site_codes(experiment: Experiment, sites: Sites) -> np.ndarray:
 
 
 def _orbit_moments(experiment: Experiment, sites: Sites) -> np.ndarray:
-    gammas = np.array([kind.gamma_khz_per_gauss for kind in sites.isotopes])[sites.orbit_isotope]
+    gammas = gammas_of(sites.isotopes)[sites.orbit_isotope]
     depths = dip_depths(experiment, sites.orbit_a_par_khz, sites.orbit_a_perp_khz, gammas)
     columns = padded_orbits(depths.T.astype(np.float32))
     return np.concatenate([columns, columns**2])
@@ -130,7 +130,7 @@ class Response(eqx.Module):
         cls, experiment: Experiment, length: int, sites: Sites, settings: Settings
     ) -> "Response":
         """Padded to `length` points with copies of the last."""
-        gammas = np.array([kind.gamma_khz_per_gauss for kind in sites.isotopes])
+        gammas = gammas_of(sites.isotopes)
         rows = np.minimum(np.arange(length), len(experiment) - 1)
         names = ("tau_us", "pulses", "field_gauss", "transition")
         padded = Experiment(*(getattr(experiment, name)[rows] for name in names))

@@ -24,7 +24,7 @@ from hmcjax.spins.moves.tiles import TileHeatBath
 from hmcjax.spins.nuisance import PAPER_DECAY
 from hmcjax.spins.response import LONGEST_UNSAMPLED, Resolution
 from hmcjax.spins.settings import Settings
-from hmcjax.spins.sites import Sites
+from hmcjax.spins.sites import Sites, gammas_of
 from hmcjax.spins.trace import Trace, join
 
 KEPT_DRAWS = 500  # of each ensemble, warm-up included
@@ -94,7 +94,7 @@ def _sweeps(traces: Sequence[Trace], sites: Sites, settings: Settings) -> float:
         # A long trace leaves fewer baths to tell apart, and its sweeps hold more steps.
         return 750 if sum(map(len, traces)) <= LONGEST_UNSAMPLED else 250
     # Finer dips mean more tiles to search, and more modes to leave.
-    gammas = np.array([kind.gamma_khz_per_gauss for kind in sites.isotopes])
+    gammas = gammas_of(sites.isotopes)
     cell_khz = float(Resolution.of(join(traces), gammas).cell_khz[0, 0])
     return min(10_000 / math.sqrt(cell_khz), 30_000)
 

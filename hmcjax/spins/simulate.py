@@ -18,6 +18,7 @@ from hmcjax.spins.sites import (
     Sites,
     column,
     couplings,
+    gammas_of,
     index_isotopes,
 )
 from hmcjax.spins.trace import Experiment, Trace
@@ -79,7 +80,7 @@ class Bath:
 
     @property
     def gamma_khz_per_gauss(self) -> np.ndarray:
-        return np.array([kind.gamma_khz_per_gauss for kind in self.isotopes])[self.isotope]
+        return gammas_of(self.isotopes)[self.isotope]
 
     @property
     def magnitude_khz(self) -> np.ndarray:

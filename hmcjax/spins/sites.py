@@ -45,6 +45,10 @@ SILICON_29 = Isotope("29Si", GAMMA_29SI_KHZ_PER_GAUSS, 0.0468)
 IsotopeLike = Isotope | str | Sequence[Isotope | str] | np.ndarray
 
 
+def gammas_of(isotopes: Iterable[Isotope]) -> np.ndarray:
+    return np.array([kind.gamma_khz_per_gauss for kind in isotopes])
+
+
 def _spelling(name: str) -> tuple[str, str]:
     plain = unicodedata.normalize("NFKC", name).lower()
     element = re.sub(r"[\W\d_]", "", plain)
@@ -326,7 +330,7 @@ class Sites:
 
     @property
     def gamma_khz_per_gauss(self) -> np.ndarray:
-        return np.array([kind.gamma_khz_per_gauss for kind in self.isotopes])[self.isotope]
+        return gammas_of(self.isotopes)[self.isotope]
 
     @property
     def abundance(self) -> np.ndarray:

@@ -9,6 +9,7 @@ which for all candidates and replicas is one matrix product. The scores are only
 engine accepts on the exact likelihood, so rounding in the product costs speed, never exactness.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -32,12 +33,9 @@ def gain_terms(state: State, model: SpinModel, rest: Int[Array, " point"]) -> tu
     return weight * coherent * residual, 0.5 * weight * coherent**2
 
 
-def log_gains(
-    state: State, model: SpinModel, rest: Int[Array, " point"], moments: Array
-) -> Float[Array, " candidate"]:
+def log_gains(terms: Sequence[Array], moments: Array) -> Float[Array, " candidate"]:
     """What each candidate would add to the log-likelihood. `moments` is D above D²."""
-    terms = jnp.concatenate(gain_terms(state, model, rest))
-    return jnp.matmul(terms, moments, precision=jax.lax.Precision.HIGHEST)
+    return jnp.matmul(jnp.concatenate(terms), moments, precision=jax.lax.Precision.HIGHEST)
 
 
 class Choice(NamedTuple):
@@ -89,7 +87,7 @@ class HeatBath(Move):
     """Birth, death and relocation over the whole table. Symmetric sites share one candidate."""
 
     def gains(self, state: State, model: SpinModel, rest: Int[Array, " point"]) -> Array:
-        return log_gains(state, model, rest, model.response.orbit_moments)  # type: ignore[arg-type]
+        return log_gains(gain_terms(state, model, rest), model.response.orbit_moments)  # type: ignore[arg-type]
 
     def uniforms(self, target: SpinModel) -> int:
         return 5
@@ -122,5 +120,5 @@ class SampledHeatBath(HeatBath):
     def gains(self, state: State, model: SpinModel, rest: Int[Array, " point"]) -> Array:
         sample = model.response.sample
         assert sample is not None
-        terms = jnp.concatenate([term[sample.points] for term in gain_terms(state, model, rest)])
-        return jnp.matmul(terms, sample.orbit_moments, precision=jax.lax.Precision.HIGHEST)
+        terms = [term[sample.points] for term in gain_terms(state, model, rest)]
+        return log_gains(terms, sample.orbit_moments)
