@@ -1,5 +1,6 @@
 """The paper's default simulation, and the tiny stand-in for it that quick runs use."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,9 @@ def simulated_trace(
     pulses: int = PULSES,
     field_gauss: float = FIELD_GAUSS,
     noise: float = NOISE,
+    decay_us: float = math.inf,
 ) -> hmcjax.Trace:
-    """P_x at evenly spaced τ, with no decay and no distant bath."""
+    """P_x at evenly spaced τ, with no distant bath."""
     tau_us = np.arange(1, points + 1) * longest_tau_us / points
-    return hmcjax.simulate(
-        bath, tau_us, pulses=pulses, field_gauss=field_gauss, noise=noise, seed=seed
-    )
+    setting = {"pulses": pulses, "field_gauss": field_gauss, "decay_us": decay_us}
+    return hmcjax.simulate(bath, tau_us, noise=noise, seed=seed, **setting)

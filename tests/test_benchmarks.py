@@ -23,7 +23,7 @@ from benchmarks.speed import answer, paper, scaling
 from benchmarks.speed.bench import DEFAULT, Bench, Figure
 from benchmarks.studies import __main__ as studies
 from benchmarks.studies import scoring
-from benchmarks.studies.cases import STUDIES
+from benchmarks.studies.cases import STUDIES, Case
 from hmcjax.spins.coherence import coherence
 
 TOY_NOISE, TOY_CAPACITY = 0.35, 3
@@ -209,3 +209,10 @@ def test_perturbed_spins_are_found_only_at_their_own_couplings(couplings, found)
     assert summary["clear_found"] == found
     weak, strong = summary["weak_and_strong"].values()
     assert weak["detection_rate"] is None and strong["detection_rate"] == 1
+
+
+@pytest.mark.parametrize(("sampler", "floor"), [("paper", 0), ("default", 0.5)])
+def test_each_sampler_gets_the_decay_of_its_own_model(sampler, floor):
+    case = Case(sampler, noise=0, decay_us=4)
+    trace = case.trace(hmcjax.Bath([], []), 0, quick=False)
+    np.testing.assert_allclose(trace.signal, floor + (1 - floor) * np.exp(-trace.tau_us / 4))

@@ -6,7 +6,9 @@ import pytest
 from results.made_up import NOISE, SHAPE, TRUE, healthy, posterior, spin, trace
 
 import hmcjax
-from benchmarks import design_study
+from benchmarks.design_study import __main__ as design_study
+from benchmarks.design_study.cases import ARMS
+from benchmarks.design_study.summary import pooled, time_saved
 from hmcjax import InputError, cli
 from hmcjax.planning import belief, separation
 from hmcjax.planning.belief import Belief
@@ -235,8 +237,19 @@ def test_command_plans_from_a_run_and_from_sites(tmp_path, capsys):
 
 
 def test_time_saved_interpolates_in_the_logarithm():
-    saved = [design_study.time_saved([1, 4, 16], [0.8, 0.6, 0.4], r) for r in (0.9, 0.7, 0.5, 0.1)]
+    saved = [time_saved([1, 4, 16], [0.8, 0.6, 0.4], r) for r in (0.9, 0.7, 0.5, 0.1)]
     assert saved == ["none", "2.0×", "8.0×", "over 16×"]
+    assert [time_saved([4, 16], [0.6, 0.4], r) for r in (0.5, 0.1)] == ["2.0×", "over 4×"]
+    assert time_saved([16], [0.4], 0.1) is None
+
+
+def test_the_lead_is_paired_over_baths():
+    def arm(*rates):
+        return [{"rates": [rate], "below_truth": [0]} for rate in rates]
+
+    rival = pooled(arm(0.1, 0.7), designed=arm(0.3, 0.9))
+    assert (rival["rate"], rival["error"]) == pytest.approx((0.4, 0.3))
+    assert (rival["design_leads_by"], rival["lead_error"]) == pytest.approx((0.2, 0))
 
 
 def test_study_runs_at_equal_lab_time_and_resumes(tmp_path, monkeypatch):
@@ -244,10 +257,12 @@ def test_study_runs_at_equal_lab_time_and_resumes(tmp_path, monkeypatch):
     design_study.main(options)
     result = tmp_path / "quick" / "design_study.json"
     summary = json.loads(result.read_text())
-    arms = summary["arms"]["0.02"]
-    for rival in design_study.RIVALS:
-        assert arms[rival]["added_hours"] == pytest.approx(arms["design"]["added_hours"])
-    assert arms["design"]["rate"] > arms[design_study.FIRST]["rate"]
+    found = summary["noises"]["0.02"]
+    full = found["cuts"]["1"]["design"]
+    for cut, arms in found["cuts"].items():
+        for name in ARMS:
+            assert arms[name]["added_hours"] == pytest.approx(full["added_hours"] / int(cut))
+    assert full["rate"] > found["first"]["rate"]
     assert result.with_suffix(".png").stat().st_size > 10_000
 
     monkeypatch.setattr(hmcjax, "recover", lambda *a, **k: pytest.fail("fitted again"))

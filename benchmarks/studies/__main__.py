@@ -9,6 +9,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,8 @@ class Fitter:
         traces = [case.trace(baths[number], number, self.quick) for number in missing]
         posteriors = fit_batches([Problem((t,), self.sites, settings) for t in traces], missing)
         for number, posterior in zip(missing, posteriors, strict=True):
-            self.store.get(keys[number], lambda p=posterior, n=number: scoring.record(p, baths[n]))
+            record = partial(scoring.record, posterior, baths[number], case.decay_us)
+            self.store.get(keys[number], record)
         return [self.store.results[key] for key in keys.values()]
 
 
@@ -71,6 +73,15 @@ def _print(name: str, results: Sequence[dict[str, Any]]) -> None:
     print(f"\n{name}: detection rate by band of couplings (kHz), over {results[0]['baths']} baths")
     header = ["sampler", name, *results[0]["bands"], "< 25", "false absence < 25", "≥ 25"]
     harness.print_table([*header, "clear spins found", "RMS"], map(row, results))
+    if "decay_ratio" in results[0]:
+        print("\nThe fitted λ over the true one, and the share of 90% intervals that hold it")
+        harness.print_table(
+            ["sampler", name, "5%", "median", "95%", "held"],
+            (
+                [SAMPLERS[r["sampler"]], r["value"], *r["decay_ratio"], r["decay_covered"]]
+                for r in results
+            ),
+        )
 
 
 def _run_study(name: str, fitter: Fitter, arguments: argparse.Namespace) -> None:

@@ -1,8 +1,11 @@
 """What each study varies. A case that two studies share is fitted once."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 import hmcjax
 from benchmarks.peers.spin_problem import PAPER_RADIUS_ANG, PAPER_VARIANCE
@@ -21,6 +24,7 @@ SAMPLERS = {
     "default": "default, table",
     "relaxed": "default, relaxed",
 }
+DECAY_US = 100.0  # the paper does not give its simulated λ
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,15 @@ class Case:
     perturb_khz: float = 0.0
     variance: float = PAPER_VARIANCE
     radius_ang: float = PAPER_RADIUS_ANG
+    decay_us: float = math.inf
 
     @property
     def name(self) -> str:
         return " ".join(f"{name}={value}" for name, value in vars(self).items())
 
     def trace(self, bath: hmcjax.Bath, seed: int, quick: bool) -> hmcjax.Trace:
-        """Quick traces all compile as one shape."""
-        return simulated_trace(
+        """Each sampler gets the decay of its own model. Quick traces all compile as one shape."""
+        trace = simulated_trace(
             bath,
             seed,
             points=min(self.points, QUICK_POINTS) if quick else self.points,
@@ -51,7 +56,13 @@ class Case:
             pulses=PULSES if quick else self.pulses,
             field_gauss=self.field_gauss,
             noise=self.noise,
+            decay_us=self.decay_us,
         )
+        if self.sampler != "paper":
+            return trace
+        # The paper damps the offset of ½ too.
+        signal = trace.signal + 0.5 * np.expm1(-trace.tau_us / self.decay_us)
+        return hmcjax.Trace(trace.tau_us, signal, pulses=trace.pulses, field_gauss=self.field_gauss)
 
     def settings(self) -> dict[str, Any]:
         """The default is told the real noise, and infers the readout, decay and distant bath."""
@@ -93,7 +104,7 @@ STUDIES = {
     "noise": Study("noise", (1e-6, NOISE, 0.03, 0.1, 0.25, 0.5), lambda c, x: replace(c, noise=x)),
     "variance": Study(
         "σ² of the paper preset",
-        (0.001, 0.01, PAPER_VARIANCE, 1.0),
+        (NOISE**2, 1e-4, 0.001, 0.01, PAPER_VARIANCE, 1.0),
         lambda c, x: _only_for_paper(c, variance=x),
     ),
     "radius": Study(
@@ -101,10 +112,16 @@ STUDIES = {
         (1.6, PAPER_RADIUS_ANG, 10.0),
         lambda c, x: _only_for_paper(c, radius_ang=x),
     ),
-    "points": Study("points", (25, 50, 100, POINTS, 1000), lambda c, x: replace(c, points=x)),
+    "points": Study("points", (25, 50, 100, POINTS, 500, 1000), lambda c, x: replace(c, points=x)),
+    "decay-noise": Study(
+        "noise", (NOISE, 0.03, 0.25), lambda c, x: replace(c, noise=x, decay_us=DECAY_US)
+    ),
+    "decay-points": Study(
+        "points", (25, POINTS, 1000), lambda c, x: replace(c, points=x, decay_us=DECAY_US)
+    ),
     "perturbed": Study(
         "couplings off the table (kHz)",
-        (2.5, 1.0, 0.0),
+        (2.5, 1.0, 0.0, 5.0),
         lambda c, x: replace(c, perturb_khz=x),
         tuple(SAMPLERS),
     ),

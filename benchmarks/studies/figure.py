@@ -28,9 +28,13 @@ def _draw_row(axes: Sequence[Axes], results: Sequence[Mapping[str, Any]]) -> Non
         for band, colour, marker in zip(bands, colours, _MARKERS, strict=True):
             values = np.array([result["bands"][band][metric] for result in results], float)
             panel.plot(places, values, marker=marker, color=colour, label=f"{band} kHz")
-    rms = [result["rms_residual"] for result in results]
-    spread = [result["rms_spread_between_ensembles"] for result in results]
-    axes[-1].errorbar(places, rms, spread, marker="o", color="0.25", capsize=3)
+    if "decay_ratio" in results[0]:
+        low, middle, high = np.transpose([result["decay_ratio"] for result in results])
+        bars = [middle - low, high - middle]
+    else:
+        middle = [result["rms_residual"] for result in results]
+        bars = [result["rms_spread_between_ensembles"] for result in results]
+    axes[-1].errorbar(places, middle, bars, marker="o", color="0.25", capsize=3)
 
 
 def draw(path: Path, axis: str, results: Sequence[Mapping[str, Any]], title: str) -> None:
@@ -45,9 +49,8 @@ def draw(path: Path, axis: str, results: Sequence[Mapping[str, Any]], title: str
         for panel in axes:
             panel.set_xticks(range(len(own)), [f"{result['value']:g}" for result in own])
             panel.grid(color="0.92")
-    for top, bottom, heading in zip(
-        grid[0], grid[-1], (*PANELS.values(), "RMS residual"), strict=True
-    ):
+    last = "fitted λ / true λ (90% interval)" if "decay_ratio" in results[0] else "RMS residual"
+    for top, bottom, heading in zip(grid[0], grid[-1], (*PANELS.values(), last), strict=True):
         top.set_title(heading)
         bottom.set_xlabel(axis)
     for rates in grid[0, :2]:

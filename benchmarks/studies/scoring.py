@@ -17,7 +17,16 @@ VISIBLE_A_PERP_KHZ = 5.0
 FOUND_RATE = 0.5
 
 
-def record(posterior: hmcjax.Posterior, bath: hmcjax.Bath) -> dict[str, Any]:
+def _decay_quantiles(posterior: hmcjax.Posterior) -> np.ndarray:
+    """5%, 50% and 95% of the λ in exp(−τ/λ) that would lose as much by the longest τ."""
+    longest_us, draws = posterior.traces[0].tau_us.max(), posterior.draws
+    loss = (longest_us / draws["decay_us"]) ** draws["stretch"]
+    return longest_us / np.quantile(loss, [0.95, 0.5, 0.05])
+
+
+def record(
+    posterior: hmcjax.Posterior, bath: hmcjax.Bath, decay_us: float = math.inf
+) -> dict[str, Any]:
     """A sampler that is pinned to the table is scored on finding each spin's site, within 0.1 kHz.
     A relaxed one is scored on the spin's own couplings, within 1 kHz.
     """
@@ -26,7 +35,8 @@ def record(posterior: hmcjax.Posterior, bath: hmcjax.Bath) -> dict[str, Any]:
         truth = hmcjax.Bath(sites.a_par_khz[bath.site], sites.a_perp_khz[bath.site])
         tolerance = SITE_TOLERANCE_KHZ
     clear = (bath.magnitude_khz >= STRONG_KHZ) & (bath.a_perp_khz > VISIBLE_A_PERP_KHZ)
-    return {
+    decay = {"decay_ratio": _decay_quantiles(posterior) / decay_us} if decay_us < math.inf else {}
+    return decay | {
         "tallies": {
             name: score(posterior, truth, tolerance_khz=tolerance, edges_khz=edges).tallies
             for name, edges in GROUPINGS.items()
@@ -55,6 +65,15 @@ def _by_band(records: Sequence[dict[str, Any]], grouping: str) -> dict[str, dict
     }
 
 
+def _decay(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Over the baths: the median of each quantile, and how many 90% intervals hold the truth."""
+    if "decay_ratio" not in records[0]:
+        return {}
+    ratios = np.array([each["decay_ratio"] for each in records])
+    covered = np.mean((ratios[:, 0] <= 1) & (ratios[:, 2] >= 1))
+    return {"decay_ratio": np.median(ratios, axis=0), "decay_covered": covered}
+
+
 def summary(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """Each spin counts the same. "Clear" spins are those from 25 kHz with A⊥ over 5 kHz: one is
     found if half of the draws hold it within 1 kHz of its own, perturbed, couplings.
@@ -69,4 +88,5 @@ def summary(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "clear_found": _mean(clear >= FOUND_RATE),
         "rms_residual": rms.mean(),
         "rms_spread_between_ensembles": rms.std(axis=1).mean(),
+        **_decay(records),
     }

@@ -29,14 +29,10 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "traces", nargs="+", metavar="TRACE", help="a text table, .xlsx, .npy, .npz or qudi file"
     )
-    add = fit_options.add_saving_options(parser).add_argument
-    add("--no-report", action="store_true", help="do not write report.html")
+    fit_options.add_run_options(parser)
     add_trace_options(parser)
     fit_options.add_site_options(parser)
     fit_options.add_setting_options(parser)
-    add = parser.add_argument_group("stopping early").add_argument
-    add("--time-budget", type=float, metavar="SECONDS", help="of sampling")
-    add("--until-converged", action="store_true", help="stop once the ensembles agree")
     add = parser.add_argument_group("comparing with spins measured by other means").add_argument
     add("--reference", metavar="FILE", help="a list of spins to look for in the result")
     add("--reference-where", metavar="COLUMN=VALUE", help="use only these rows of that list")
@@ -82,19 +78,7 @@ def run(args: argparse.Namespace) -> int:
         return compared(posterior)
 
     try:
-        posterior = solve(
-            problem,
-            args.seed,
-            notes=notes,
-            finish=finish,
-            progress=not args.quiet,
-            time_budget_s=args.time_budget,
-            until_converged=args.until_converged,
-            out=args.out,
-            resume=args.resume,
-            overwrite=args.overwrite,
-            report=not args.no_report,
-        )
+        posterior = solve(problem, notes=notes, finish=finish, **fit_options.run_keywords(args))
     finally:
         wait_for_modules()
     return fit_options.show(posterior, args)

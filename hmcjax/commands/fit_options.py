@@ -135,6 +135,29 @@ def add_saving_options(parser: argparse.ArgumentParser, required: bool = True) -
     return group
 
 
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    """How a single run is saved, and when it stops."""
+    add = add_saving_options(parser).add_argument
+    add("--no-report", action="store_true", help="do not write report.html")
+    add = parser.add_argument_group("stopping early").add_argument
+    add("--time-budget", type=float, metavar="SECONDS", help="of sampling")
+    add("--until-converged", action="store_true", help="stop once the ensembles agree")
+
+
+def run_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """Those of `solve`."""
+    return {
+        "seed": args.seed,
+        "progress": not args.quiet,
+        "time_budget_s": args.time_budget,
+        "until_converged": args.until_converged,
+        "out": args.out,
+        "resume": args.resume,
+        "overwrite": args.overwrite,
+        "report": not args.no_report,
+    }
+
+
 def sites_from(args: argparse.Namespace) -> Sites:
     limits = {n: getattr(args, n) for n in ("min_khz", "max_khz") if getattr(args, n) is not None}
     if args.sites is not None:

@@ -24,8 +24,7 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("folder", metavar="DIR", help="a saved run, which stays as it is")
     parser.add_argument("traces", nargs="+", metavar="TRACE", help="new data of the same defect")
-    add = fit_options.add_saving_options(parser).add_argument
-    add("--no-report", action="store_true", help="do not write report.html")
+    fit_options.add_run_options(parser)
     add_trace_options(parser)
     fit_options.add_setting_options(parser)
     parser.set_defaults(run=run)
@@ -40,14 +39,5 @@ def run(args: argparse.Namespace) -> int:
     problem, notes = pose_update(earlier, traces_from(args, args.traces), **changes)
     doubts = axis_notes(problem)
     warn(doubts)
-    posterior = solve(
-        problem,
-        args.seed,
-        notes=[*doubts, *notes],
-        progress=not args.quiet,
-        out=args.out,
-        resume=args.resume,
-        overwrite=args.overwrite,
-        report=not args.no_report,
-    )
+    posterior = solve(problem, notes=[*doubts, *notes], **fit_options.run_keywords(args))
     return fit_options.show(posterior, args)

@@ -31,6 +31,7 @@ KEPT_DRAWS = 500  # of each ensemble, warm-up included
 SHORT_TRACE = 512  # points; beyond it, more sweeps do more good than more rungs
 PAPER_CYCLES = 143  # of 175 steps: 25,000 in all, and 10,000 of them burn-in
 PAPER_BURN_IN = 0.4
+PAPER_RUNGS = 10
 
 
 def _known_blocks(model: SpinModel) -> list[Block]:
@@ -43,12 +44,12 @@ def paper_schedule(model: SpinModel, sites: Sites, settings: Settings) -> Schedu
     blocks = [Block(BirthDeath(), 50), Block(walk, 100, swaps=True), *_known_blocks(model)]
     if PAPER_DECAY in model.nuisance.inferred:
         blocks.insert(0, Block(RandomWalk(PAPER_DECAY, radius=0.01), 25))
-    return Schedule(blocks, FixedLadder(0.5 ** np.arange(10), random_pair=True))
+    return Schedule(blocks, FixedLadder(0.5 ** np.arange(PAPER_RUNGS), random_pair=True))
 
 
 def rung_count(points: int, settings: Settings) -> int:
     if settings.preset == "paper":
-        return 10
+        return PAPER_RUNGS
     if settings.couplings == "table":
         return 12 if points > SHORT_TRACE else 20
     return 8 if points > SHORT_TRACE else 12

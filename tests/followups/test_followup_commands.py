@@ -41,8 +41,10 @@ def test_update_makes_a_new_run_that_can_be_checked(run, second, tmp_path, monke
     np.savetxt(file, np.c_[second.tau_us, second.signal], delimiter=",")
     words = "update", run, file, "--pulses", 32, "--field", 80, "--effort", 0.1
     assert command(*words, "--out", run, "--overwrite") == 2
-    assert command(*words, "--out", new) == 0
+    assert command(*words, "--out", new, "--time-budget", 1e-9) == 0
+    assert hmcjax.load(new).statistics.stopped == "time budget"
     assert command(*words, "--out", new) == 2
+    assert command(*words, "--out", new, "--resume") == 0
     assert command("check", new, "--hold-out", 0.15, "--points", "longest") == 0
     assert command(*words, "--out", new, "--resume") == 0
     updated = hmcjax.load(new)

@@ -1,0 +1,1 @@
+"""What a designed measurement gains, against three other ways to spend the lab time."""
