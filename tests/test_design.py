@@ -245,7 +245,7 @@ def test_time_saved_interpolates_in_the_logarithm():
 
 def test_the_lead_is_paired_over_baths():
     def arm(*rates):
-        return [{"rates": [rate], "below_truth": [0]} for rate in rates]
+        return [{"rates": [rate], "rates_within_1_khz": [1], "below_truth": [0]} for rate in rates]
 
     rival = pooled(arm(0.1, 0.7), designed=arm(0.3, 0.9))
     assert (rival["rate"], rival["error"]) == pytest.approx((0.4, 0.3))
@@ -264,6 +264,16 @@ def test_study_runs_at_equal_lab_time_and_resumes(tmp_path, monkeypatch):
             assert arms[name]["added_hours"] == pytest.approx(full["added_hours"] / int(cut))
     assert full["rate"] > found["first"]["rate"]
     assert result.with_suffix(".png").stat().st_size > 10_000
+
+    recover, asked = hmcjax.recover, []
+
+    def on_the_table(*arguments, **settings):  # which is already compiled
+        asked.append(settings.keys() & {"couplings", "noise"})
+        return recover(*arguments, couplings="table", noise=0.02, **settings)
+
+    monkeypatch.setattr(hmcjax, "recover", on_the_table)
+    design_study.main([*options, "--plain"])
+    assert asked == [set(), set()]
 
     monkeypatch.setattr(hmcjax, "recover", lambda *a, **k: pytest.fail("fitted again"))
     design_study.main(options)

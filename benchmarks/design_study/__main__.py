@@ -22,6 +22,7 @@ _COLUMNS = {
     "added_hours": "added hours",
     "rate": "detection rate",
     "error": "±",
+    "rate_within_1_khz": "within 1 kHz",
     "stuck_fits": "stuck fits",
     "design_leads_by": "design leads by",
     "lead_error": "±",
@@ -64,19 +65,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--baths", type=harness.names_from(every), metavar="N,N", help="from 0 to 15 (all)")
     add("--effort", type=float, default=1.0, metavar="E", help="multiplies every run's length")
+    add("--plain", action="store_true", help="only the design, fitted with no settings given")
     arguments = parser.parse_args(argv)
     if not arguments.effort > 0:
         parser.error("--effort must be above zero")
     study = Study.quick() if arguments.quick else Study.full(arguments.effort)
+    study = study.plainly() if arguments.plain else study
     numbers = [int(n) for n in arguments.baths or (every[:2] if arguments.quick else every)]
     store = harness.Store(harness.result_path(arguments, "design_fits.json"))
     with warnings.catch_warnings():
         # The truth is known here, so stuck fits are counted and the fits' own doubts are not shown.
         warnings.simplefilter("ignore", hmcjax.FitWarning)
         summary = _measure(study, numbers, store)
-    harness.write_json(harness.result_path(arguments, "design_study.json"), summary)
+    path = harness.result_path(arguments, f"design_study{'-plain' * study.plain}.json")
+    harness.write_json(path, summary)
     _show(summary)
-    figure.draw(summary, harness.result_path(arguments, "design_study.png"))
+    if not study.plain:
+        figure.draw(summary, path.with_suffix(".png"))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import itertools
 import math
 import sys
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 import hmcjax
 from benchmarks import harness
-from hmcjax.analysis.metrics import score
+from hmcjax.analysis.metrics import detection_rates
 from hmcjax.spins.coherence import dip_depths
 from hmcjax.spins.simulate import PAPER_TAU_US
 from hmcjax.spins.trace import Experiment
@@ -39,6 +39,7 @@ class Study:
     cuts: dict[float, tuple[int, ...]]  # for each noise, what the lab time is divided by, from 1 up
     effort: float
     fixed: dict[str, Any] = field(default_factory=dict)
+    plain: bool = False  # the fits are told nothing: relaxed couplings, and the noise inferred
 
     @classmethod
     def full(cls, effort: float) -> "Study":
@@ -53,6 +54,10 @@ class Study:
         sites, allowed = hmcjax.diamond(min_khz=12, radius_ang=14), (32, (40, 100), (8,))
         rest = {0.02: (1, 4)}, 0.02, fixed | {"capacity": 12}
         return cls(sites, PAPER_TAU_US[::8], *allowed, *rest)
+
+    def plainly(self) -> "Study":
+        """Such fits take ten times as long, so only the design is run, for the full time."""
+        return replace(self, cuts=dict.fromkeys(self.cuts, (1,)), plain=True)
 
 
 def hours(points: Experiment) -> float:
@@ -84,8 +89,8 @@ class Case:
     def fit(
         self, traces: list[hmcjax.Trace], noises: list[float]
     ) -> tuple[hmcjax.Posterior, Result]:
-        options = dict(couplings="table", noise=noises, effort=self.study.effort)
-        options |= self.study.fixed
+        options = {} if self.study.plain else dict(couplings="table", noise=noises)
+        options |= self.study.fixed | {"effort": self.study.effort}
         start = time.perf_counter()
         posterior = hmcjax.recover(traces, self.study.sites, progress=False, **options)
         seconds = time.perf_counter() - start - posterior.statistics.compile_seconds
@@ -93,8 +98,10 @@ class Case:
         for trace, noise in zip(traces, noises, strict=True):
             misfit = (trace.signal - self.measure(trace, 0).signal) / noise
             truth -= np.sum(misfit**2 / 2 + math.log(noise * math.sqrt(math.tau)))
+        weak = self.bath.magnitude_khz < WEAK_KHZ
         return posterior, {
-            "rates": score(posterior, self.bath).rates[self.bath.magnitude_khz < WEAK_KHZ],
+            "rates": detection_rates(posterior, self.bath)[weak],
+            "rates_within_1_khz": detection_rates(posterior, self.bath, 1.0)[weak],
             "below_truth": truth - posterior.draws["log_likelihood"].mean(axis=1),
             "fit_seconds": seconds,
         }
@@ -174,7 +181,7 @@ class Case:
 def run_case(case: Case, store: harness.Store) -> tuple[Result, dict[int, dict[str, Result]]]:
     """The result of the first trace, and that of each arm for each cut in lab time."""
     key = f"{case.study.sites.name}, noise {case.noise:g}, bath {case.number}"
-    key += f", effort {case.study.effort:g}"
+    key += f", effort {case.study.effort:g}" + ", plain" * case.study.plain
     first = store.get(f"{key}: {FIRST}, plans for {case.cuts}", case.fit_and_design)
     plans = {int(cut): Experiment(*columns) for cut, columns in first["plans"].items()}
     arms = {
@@ -182,7 +189,7 @@ def run_case(case: Case, store: harness.Store) -> tuple[Result, dict[int, dict[s
             name: store.get(
                 f"{key}: {name} in 1/{cut}", partial(case.arm, name, plan, hours(plans[1]) / cut)
             )
-            for name in ARMS
+            for name in ([DESIGN] if case.study.plain else ARMS)
         }
         for cut, plan in plans.items()
     }

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.design_study.cases import ARMS, DESIGN, RIVALS, Result
+from benchmarks.design_study.cases import DESIGN, Result
 
 STUCK_LOG_LIKELIHOOD = 25.0  # below the truth's: a posterior's draws lie within about 10
 
@@ -31,6 +31,7 @@ def pooled(results: Sequence[Result], designed: Sequence[Result] | None = None) 
     return {
         "rate": rate,
         "error": error,
+        "rate_within_1_khz": np.concatenate([r["rates_within_1_khz"] for r in results]).mean(),
         "design_leads_by": lead[0],
         "lead_error": lead[1],
         "spins": int(spins.sum()),
@@ -53,13 +54,14 @@ def time_saved(cuts: Sequence[int], design_rates: Sequence[float], rate: float) 
 def by_cut(baths: Sequence[dict[int, dict[str, Result]]]) -> dict[int, dict[str, Any]]:
     """Each arm at each cut in lab time, and for a rival, how the design compares."""
     cuts, table = list(baths[0]), {}
+    rivals = [name for name in baths[0][1] if name != DESIGN]
     for cut in cuts:
-        results = {name: [bath[cut][name] for bath in baths] for name in ARMS}
-        table[cut] = {name: pooled(results[name], results[DESIGN]) for name in RIVALS}
+        results = {name: [bath[cut][name] for bath in baths] for name in (*rivals, DESIGN)}
+        table[cut] = {name: pooled(results[name], results[DESIGN]) for name in rivals}
         table[cut][DESIGN] = pooled(results[DESIGN])
     rates = [table[cut][DESIGN]["rate"] for cut in cuts]
     for at, cut in enumerate(cuts):
-        for name in RIVALS:
+        for name in rivals:
             arm = table[cut][name]
             arm["design_saves"] = time_saved(cuts[at:], rates[at:], arm["rate"])
     return table

@@ -11,6 +11,7 @@ from hmcjax.analysis.verdict import fit_quality, remarks
 if TYPE_CHECKING:
     from hmcjax.analysis.posterior import Posterior
 
+_NARROWEST_KHZ = 0.002
 _MOST_DOUBTFUL_ROWS = 5
 _DOUBTFUL_FROM = 0.2
 
@@ -61,9 +62,10 @@ def k_sentence(posterior: "Posterior") -> str:
 
 
 def _estimate(middle: float, low: float, high: float) -> list[str]:
-    decimals = 1 if high - low >= 2 else 3 if 0.002 < high - low < 0.05 else 2
+    width = high - low
+    decimals = 1 if width >= 2 else 3 if _NARROWEST_KHZ < width < 0.05 else 2
     ends = [f"{end:.{decimals}f}" for end in (low, high)]
-    return [f"{middle:.{decimals}f}", " to ".join(ends) if high - low > 0.002 else "–"]
+    return [f"{middle:.{decimals}f}", " to ".join(ends) if width > _NARROWEST_KHZ else "–"]
 
 
 def _place(row: Any) -> str:
@@ -75,7 +77,7 @@ def _place(row: Any) -> str:
 
 
 def spin_cells(posterior: "Posterior") -> tuple[Table, str]:
-    """The likely spins and the best of the doubtful ones, and a line on those left out."""
+    """The likely spins and the best of the doubtful ones, and a line to go below them."""
     everything = posterior.spins()
     likely = int((everything["probability"] >= LIKELY).sum())
     rows = posterior.spins(_DOUBTFUL_FROM).iloc[: likely + _MOST_DOUBTFUL_ROWS]
@@ -98,8 +100,11 @@ def spin_cells(posterior: "Posterior") -> tuple[Table, str]:
             ]
         )
     hidden = len(everything) - len(rows)
-    rest = f"spins() and spins.csv list {hidden} more of lower probability." if hidden else ""
-    return Table(headings + [name for name, shown in optional.items() if shown], cells), rest
+    notes = [f"spins() and spins.csv list {hidden} more of lower probability."] * bool(hidden)
+    if any("–" in row for row in cells):
+        notes.insert(0, f"A dash is an interval under {_NARROWEST_KHZ} kHz wide.")
+    headings += [name for name, shown in optional.items() if shown]
+    return Table(headings, cells), " ".join(notes)
 
 
 def fit_sentences(posterior: "Posterior") -> list[str]:
@@ -116,7 +121,7 @@ def run_sentence(posterior: "Posterior") -> str:
     table, (chains, length) = posterior._diagnostics, posterior.draws["k"].shape
     trips = counted(int(sum(table.attrs["round_trips"])), "round trip")
     worst = table["r_hat"].max()
-    agreement = f", largest R-hat {worst:.2f}" if not math.isnan(worst) else ""
+    agreement = f", largest R-hat {worst:.2f} (1 is agreement)" if not math.isnan(worst) else ""
     return f"{counted(chains, 'ensemble')} of {counted(length, 'draw')}{agreement}, {trips}."
 
 

@@ -152,6 +152,11 @@ def test_known_and_off_table_spins_are_marked():
     assert "off the table" in repr(result)
 
 
+def test_a_dash_for_an_interval_is_explained(random):
+    assert "A dash is" in repr(posterior([spin(random, (30, 20), spread=(0, 0.05))]))
+    assert "A dash is" not in repr(posterior([spin(random, (30, 20))]))
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 3), (3, 7), (3, 1001)])
 def test_runs_of_any_length_find_sharp_spins(random, shape):
     rows = posterior([spin(random, centre, shape=shape) for centre in TRUE]).spins()
