@@ -67,12 +67,13 @@ def _print(name: str, results: Sequence[dict[str, Any]]) -> None:
             result["value"],
             *(band["detection_rate"] for band in result["bands"].values()),
             *(weak["detection_rate"], weak["false_absence_rate"], strong["detection_rate"]),
+            f"{weak['k_discrepancy']:.1f}, {strong['k_discrepancy']:.1f}",
             *(result["clear_found"], result["rms_residual"]),
         ]
 
     print(f"\n{name}: detection rate by band of couplings (kHz), over {results[0]['baths']} baths")
     header = ["sampler", name, *results[0]["bands"], "< 25", "false absence < 25", "≥ 25"]
-    harness.print_table([*header, "clear spins found", "RMS"], map(row, results))
+    harness.print_table([*header, "k error <, ≥ 25", "clear found", "RMS"], map(row, results))
     if "decay_ratio" in results[0]:
         print("\nThe fitted λ over the true one, and the share of 90% intervals that hold it")
         harness.print_table(

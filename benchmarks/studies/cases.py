@@ -105,7 +105,8 @@ STUDIES = {
     "variance": Study(
         "σ² of the paper preset",
         (NOISE**2, 1e-4, 0.001, 0.01, PAPER_VARIANCE, 1.0),
-        lambda c, x: _only_for_paper(c, variance=x),
+        # The preset's λ is at most 1 ms, so with no decay a small σ² would only show that misfit.
+        lambda c, x: _only_for_paper(replace(c, decay_us=DECAY_US), variance=x),
     ),
     "radius": Study(
         "radius of the preset's walk (Å)",

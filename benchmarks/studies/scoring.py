@@ -58,8 +58,9 @@ def _by_band(records: Sequence[dict[str, Any]], grouping: str) -> dict[str, dict
     parts = [each["tallies"][grouping] for each in records]
     tallies = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     pooled = Score(GROUPINGS[grouping], *np.empty((3, 0)), tallies)
+    right = np.sum(tallies["k_discrepancy"][..., 0] == 0, axis=0)
     return {
-        band: {"spins": int(pooled.spins[index])}
+        band: {"spins": int(pooled.spins[index]), "baths_with_right_k": int(right[index])}
         | {name: _number(getattr(pooled, name)[index]) for name in METRICS}
         for index, band in enumerate(pooled.bands)
     }

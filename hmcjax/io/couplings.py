@@ -32,7 +32,8 @@ def unit_of(table: Table, column: int, default: str | None) -> str:
     if default is None:
         raise table.error(
             f"{table.label(column)} names no unit that is known. Put Hz, kHz or MHz (ordinary, "
-            "not angular, frequency) in its heading, as in a_par_khz, or pass unit='kHz'."
+            "not angular, frequency) in its heading, as in a_par_khz, or pass unit='kHz' in "
+            "Python (--sites-unit kHz for a table of sites)."
         )
     if unit_word(default) not in KILOHERTZ:
         raise InputError(f"unit is {default!r}, but must be Hz, kHz, MHz or GHz.")
