@@ -68,8 +68,8 @@ def write_json(path: Path, value: Any) -> None:
 class Store:
     """Results kept in a JSON file as they come, so that an interrupted script resumes.
 
-    Open it as `Store(result_path(arguments, "name.json"))`. A key must name every setting that
-    changes its result.
+    Open it as `Store(result_path(arguments, "name.json"))`. A key must name every option that
+    changes its result. After a change to the code, delete the file.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:

@@ -63,7 +63,11 @@ def by_cut(baths: Sequence[dict[int, dict[str, Result]]]) -> dict[int, dict[str,
     for at, cut in enumerate(cuts):
         for name in rivals:
             arm = table[cut][name]
-            arm["design_saves"] = time_saved(cuts[at:], rates[at:], arm["rate"])
+            # Where both have found all there is, the rates say nothing about time.
+            tied = abs(arm["design_leads_by"]) <= 2 * (arm["lead_error"] or 0)
+            arm["design_saves"] = (
+                "a tie" if tied else time_saved(cuts[at:], rates[at:], arm["rate"])
+            )
     return table
 
 

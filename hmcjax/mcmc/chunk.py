@@ -56,6 +56,7 @@ def advance(
     numbers come from its number alone.
     """
     ensembles, rungs = walkers.standing.rung_of.shape
+    target = target.in_warmup(tuning.betas[0])
 
     def begin(point: Point) -> State:
         log_likelihood, cache = target.evaluate(point)

@@ -33,6 +33,10 @@ class Target(eqx.Module):
     def commit(self, cache: Any, patch: Any, accepted: Bool[Array, ""]) -> Any:
         return select(accepted, patch, cache)
 
+    def in_warmup(self, factor: Float[Array, ""]) -> "Target":
+        """What to sample while warm-up multiplies every β by `factor`. At 1 it must equal self."""
+        return self
+
     @property
     def has_correction(self) -> bool:
         return False

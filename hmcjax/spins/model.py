@@ -82,6 +82,18 @@ class SpinModel(Target):
         params = {name: rng.uniform(0.01, 0.3, (replicas, *part.shape)) for name, part in parts}
         return Point(Slots(values, rank, np.zeros(replicas, np.int32)), params)  # type: ignore
 
+    def in_warmup(self, factor: Float[Array, ""]) -> "SpinModel":
+        """Anneal traces of stated noise through the same noise levels, each down to its own.
+
+        With one factor for all, a precise trace would freeze the spins that it leaves open before
+        a noisier one, which may tell them apart, had any weight.
+        """
+        if self.data.count.size == 1 or "noise" in self.nuisance.inferred:
+            return self
+        own = self.nuisance.centre["noise"]  # logarithms
+        level = jnp.maximum(own.min(), own + 0.5 * jnp.log(factor))
+        return eqx.tree_at(lambda model: model.nuisance.centre["noise"], self, level)
+
     def axis(self, params: Params) -> tuple[Array, Array] | None:
         """The shift of the field and the delay at each point, if either is inferred."""
         if not any(name in params for name in AXIS):

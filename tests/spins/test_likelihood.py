@@ -6,7 +6,7 @@ from spins import toy
 from spins.toy import quick_compilation  # noqa: F401
 
 from benchmarks import oracle
-from hmcjax import ReferenceSpins, Trace
+from hmcjax import ReferenceSpins, Trace, recover
 from hmcjax.spins import signal
 from hmcjax.spins.model import KNOWN
 from hmcjax.spins.nuisance import GAUSSIAN_DOF
@@ -115,3 +115,26 @@ def test_the_distant_bath_follows_the_field_and_the_delay():
     np.testing.assert_allclose(signal.signals(draws, PLAIN, toy.SITES), exact, atol=3e-4)
     expected = oracle.log_likelihood(draws, [PLAIN], toy.SITES)
     np.testing.assert_allclose(toy.evaluate(problem, point)[0], expected, rtol=1e-3)
+
+
+UNEQUAL = (toy.measure([0, 4], TAU_US, noise=0.003), MIXED), toy.FIXED | {"noise": [0.003, 0.03]}
+
+
+@pytest.mark.parametrize("factor", [1e-4, 0.1, 1.0])
+def test_warm_up_takes_all_traces_through_the_same_noise_levels(factor):
+    model = toy.problem_of(UNEQUAL[0], couplings="table", **UNEQUAL[1]).model
+    own = np.asarray(model.noise({})[0])
+    felt = model.in_warmup(factor).noise({})[0] / np.sqrt(factor)
+    np.testing.assert_allclose(felt, np.maximum(own, own[0] / np.sqrt(factor)), rtol=1e-5)
+
+
+def test_kept_draws_have_the_stated_noises_and_early_warm_up_has_not():
+    traces, settings = UNEQUAL
+    fit = recover(traces, toy.SITES, couplings="table", capacity=3, effort=0.1, **settings)
+    exact = sum(map(toy.set_log_likelihood, traces, settings["noise"]))
+
+    def distance(values):
+        return np.abs(values[..., None] - exact).min(axis=-1)
+
+    assert distance(fit.draws["log_likelihood"]).max() < 0.01
+    assert distance(fit.warmup["log_likelihood"][:, 0]).min() > 1
