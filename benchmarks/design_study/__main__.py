@@ -13,8 +13,9 @@ from typing import Any
 import hmcjax
 from benchmarks import harness
 from benchmarks.design_study import figure
-from benchmarks.design_study.cases import DESIGN, FIRST, WEAK_KHZ, Case, Study, run_case
+from benchmarks.design_study.cases import DESIGN, FIRST, Case, Study, run_case
 from benchmarks.design_study.summary import by_cut, pooled, timing
+from benchmarks.simulations import STRONG_KHZ
 from hmcjax.spins.simulate import paper_baths
 
 TARGETS = {0.001: 0.9, 0.02: 0.65}
@@ -45,7 +46,7 @@ def _show(summary: dict[str, Any]) -> None:
     for noise, found in summary["noises"].items():
         verdict = "meets" if found["cuts"][1][DESIGN]["rate"] >= TARGETS[noise] else "MISSES"
         print(
-            f"\nNoise {noise:g}, {found['first']['spins']} spins below {WEAK_KHZ:g} kHz in "
+            f"\nNoise {noise:g}, {found['first']['spins']} spins below {STRONG_KHZ:g} kHz in "
             f"{summary['baths']} bath(s). The design {verdict} its target of {TARGETS[noise]:g}.\n"
         )
         arms = [(FIRST, found["first"])]

@@ -12,19 +12,19 @@ import numpy as np
 
 import hmcjax
 from benchmarks import harness
+from benchmarks.simulations import FIELD_GAUSS, PULSES, STRONG_KHZ
 from hmcjax.analysis.metrics import detection_rates
 from hmcjax.spins.coherence import dip_depths
 from hmcjax.spins.simulate import PAPER_TAU_US
 from hmcjax.spins.trace import Experiment
 
-WEAK_KHZ = 25.0
 DECAY_US = 100.0
 MAX_TAU_US = 40.0
 REPETITIONS = 1_000_000
 OVERHEAD_US = 5.0
 FIRST, DESIGN = "first trace alone", "design"
-RIVALS = GRID, RANDOM, EVEN = "more on the first grid", "random settings", "best even grid"
-ARMS = (*RIVALS, DESIGN)
+GRID, RANDOM, EVEN = "more on the first grid", "random settings", "best even grid"
+ARMS = (GRID, RANDOM, EVEN, DESIGN)
 
 Result = dict[str, Any]
 
@@ -80,7 +80,7 @@ class Case:
 
     @property
     def first(self) -> hmcjax.Trace:
-        return self.measure(Experiment(self.study.first_tau_us, 16, 311), self.noise)
+        return self.measure(Experiment(self.study.first_tau_us, PULSES, FIELD_GAUSS), self.noise)
 
     @property
     def cuts(self) -> tuple[int, ...]:
@@ -98,7 +98,7 @@ class Case:
         for trace, noise in zip(traces, noises, strict=True):
             misfit = (trace.signal - self.measure(trace, 0).signal) / noise
             truth -= np.sum(misfit**2 / 2 + math.log(noise * math.sqrt(math.tau)))
-        weak = self.bath.magnitude_khz < WEAK_KHZ
+        weak = self.bath.magnitude_khz < STRONG_KHZ
         return posterior, {
             "rates": detection_rates(posterior, self.bath)[weak],
             "rates_within_1_khz": detection_rates(posterior, self.bath, 1.0)[weak],
@@ -145,7 +145,7 @@ class Case:
         weights = np.array([self.noise, noise]) ** -2
         signals = first.signal, self.measure(first, noise, stream=1).signal
         mean = hmcjax.Trace(
-            first.tau_us, np.average(signals, 0, weights), pulses=16, field_gauss=311
+            first.tau_us, np.average(signals, 0, weights), pulses=PULSES, field_gauss=FIELD_GAUSS
         )
         result = self.fit([mean], [float(weights.sum() ** -0.5)])[1]
         return result | {"hours": lab_hours}
@@ -170,7 +170,7 @@ class Case:
         depths = np.vstack([depths, np.zeros(len(points))])
         odds = np.append(sites.orbit_size * len(bath) / len(sites), 1)
         orbits, total = sites.orbit[bath.site], 0.0
-        for spin in np.flatnonzero(bath.magnitude_khz < WEAK_KHZ):
+        for spin in np.flatnonzero(bath.magnitude_khz < STRONG_KHZ):
             others = np.prod(1 - depths[np.delete(orbits, spin)], axis=0)
             weight = (0.5 * np.exp(-points.tau_us / DECAY_US) * others / noise) ** 2
             chances = odds * np.exp(-((depths - depths[orbits[spin]]) ** 2 @ weight) / 4)

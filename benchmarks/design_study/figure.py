@@ -5,7 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks.design_study.cases import ARMS, FIRST, REPETITIONS, WEAK_KHZ
+from benchmarks.design_study.cases import ARMS, FIRST, REPETITIONS
+from benchmarks.simulations import STRONG_KHZ
 from hmcjax.io.atomic import atomic_write
 
 _COLOURS, _MARKERS = ("#E69F00", "#009E73", "#CC79A7", "#0072B2"), "vs^o"
@@ -24,7 +25,7 @@ def draw(summary: dict[str, Any], path: Path) -> None:
         panel.set(xscale="log", xlabel="added hours")
         panel.set_title(f"noise {noise:g} at {REPETITIONS:,} repetitions")
         panel.grid(color="0.92")
-    panels[0].set(ylabel=f"detection rate below {WEAK_KHZ:g} kHz", ylim=(0, 1.03))
+    panels[0].set(ylabel=f"detection rate below {STRONG_KHZ:g} kHz", ylim=(0, 1.03))
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
     with atomic_write(path) as file:
