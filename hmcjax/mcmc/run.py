@@ -14,6 +14,7 @@ from hmcjax.errors import InputError
 from hmcjax.mcmc.chunk import DRAWS_PER_CHUNK, Chunk, Draw, Walkers
 from hmcjax.mcmc.devices import ShardedScan, agreed
 from hmcjax.mcmc.diagnostics import effective_size, r_hat
+from hmcjax.mcmc.interrupts import interruptible
 from hmcjax.mcmc.schedule import Counts, Schedule, Tuning
 from hmcjax.mcmc.state import Point
 from hmcjax.mcmc.statistics import RunStatistics
@@ -60,6 +61,7 @@ class Progress(NamedTuple):
 class Run:
     """Samples a batch of like-shaped targets. Each has its own seed, ladder and step sizes."""
 
+    @interruptible()
     def __init__(
         self,
         targets: Sequence[Target],
@@ -168,14 +170,15 @@ class Run:
             while self.stopped == "running" and self.progress.done < self.total:
                 warming = self.progress.done < self.length.warmup
                 bar.set_description("warm-up" if warming else "sampling", refresh=False)
-                self.advance()
-                bar.update(self.progress.done - bar.n)
-                if after_chunk:
-                    after_chunk(self)
-                if time_budget_s and agreed(self.progress.seconds > deadline):
-                    self.stopped = "time budget"
-                elif until_converged and self.converged():
-                    self.stopped = "converged"
+                with interruptible():
+                    self.advance()
+                    bar.update(self.progress.done - bar.n)
+                    if after_chunk:
+                        after_chunk(self)
+                    if time_budget_s and agreed(self.progress.seconds > deadline):
+                        self.stopped = "time budget"
+                    elif until_converged and self.converged():
+                        self.stopped = "converged"
         except KeyboardInterrupt:
             if self.progress.done == 0:
                 raise

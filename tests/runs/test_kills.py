@@ -19,13 +19,18 @@ from hmcjax.spins.folder import CHECKPOINT
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 DRAWS = 800
-# With a checkpoint after every chunk, a kill often falls within a write.
+LEEWAY = 100
+# With a checkpoint after every chunk, a kill often falls within a write. Past a given draw the fit
+# marks time, so it cannot finish before its signal, however late that is sent.
 EAGER = """
 import signal, sys
 from hmcjax import cli
+from hmcjax.mcmc.run import Run
 from hmcjax.spins import folder
 signal.signal(signal.SIGINT, signal.default_int_handler)
 folder._LEAST_SECONDS_APART, folder._LARGEST_SHARE_OF_TIME = 0, 1e9
+last, advance = int(sys.argv.pop(1)), Run.advance
+Run.advance = lambda run: run.progress.done >= last or advance(run)
 sys.exit(cli.main())
 """
 
@@ -43,7 +48,7 @@ def done(out):
 @contextmanager
 def running(arguments, environment, out, until):
     """A fit that has saved `until` draws. Each checkpoint on the way must be whole, and later."""
-    line = [sys.executable, "-c", EAGER, *arguments]
+    line = [sys.executable, "-c", EAGER, str(until + LEEWAY), *arguments]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
     with subprocess.Popen(line, env=environment, **pipes) as process:
         try:
@@ -77,7 +82,7 @@ def test_killed_and_interrupted_runs_resume_exactly(command, environment, tmp_pa
 
     with running([*command, "--resume"], environment, out, until=done(out) + 40) as process:
         process.send_signal(signal.SIGINT)
-        printed = process.communicate()[0]
+        printed = process.communicate(timeout=120)[0]
     assert process.returncode == 130
     assert "spins found" in printed and "was interrupted" in printed and "Traceback" not in printed
     assert 40 < hmcjax.load(out).draws["k"].shape[1] < DRAWS

@@ -1,4 +1,6 @@
 import errno
+import gc
+import itertools
 import os
 import shutil
 
@@ -9,6 +11,7 @@ from runs import tiny
 
 import hmcjax
 from hmcjax import FitWarning, InputError
+from hmcjax.mcmc.devices import ShardedScan
 from hmcjax.spins.folder import CHECKPOINT
 from hmcjax.spins.recover import pose, solve
 
@@ -64,6 +67,29 @@ def test_an_interrupted_run_is_saved_and_goes_on_where_it_stopped(tmp_path, whol
     tiny.assert_same_run(hmcjax.load(tmp_path), partial)
     tiny.assert_same_run(tiny.fit(out=tmp_path, resume=True), whole)
     assert chunks == sorted(set(chunks))
+
+
+@pytest.mark.parametrize("at", [0, 3])
+def test_ctrl_c_within_a_garbage_collection_is_not_lost(monkeypatch, at):
+    scan, calls = ShardedScan.__call__, itertools.count()
+
+    def ctrl_c(phase, details):
+        gc.callbacks.remove(ctrl_c)
+        raise KeyboardInterrupt
+
+    def collecting(*arguments):
+        if next(calls) == at:
+            gc.callbacks.append(ctrl_c)
+            gc.collect(0)
+        return scan(*arguments)
+
+    monkeypatch.setattr(ShardedScan, "__call__", collecting)
+    if at == 0:  # the call that compiles, when there are no draws to keep
+        with pytest.raises(KeyboardInterrupt):
+            tiny.fit()
+    else:
+        assert tiny.fit().statistics.stopped == "interrupted"
+    assert next(calls) == at + 1
 
 
 def test_an_extended_run_equals_one_that_was_long_from_the_start(tmp_path, chunks):
