@@ -56,7 +56,8 @@ def advance(
     numbers come from its number alone.
     """
     ensembles, rungs = walkers.standing.rung_of.shape
-    target = target.in_warmup(tuning.betas[0])
+    factor = tuning.betas[0]
+    target = target.in_warmup(factor, schedule.ladder.annealing_left(factor))
 
     def begin(point: Point) -> State:
         log_likelihood, cache = target.evaluate(point)

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
-from jax.scipy.stats import t as student_t
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
@@ -32,6 +31,13 @@ def _positive(name: str, value: ArrayLike | Distribution) -> np.ndarray | Distri
     if not (np.isfinite(array) & (array > 0)).all():
         raise InputError(f"{name} is {value}, but must be finite and above zero, or a prior.")
     return array
+
+
+def log_student_peak(dof: Array) -> Array:
+    """log Γ((ν+1)/2) − log Γ(ν/2) − ½ log(ν/2), whose terms would cancel in float32. For ν ≥ 2."""
+    x = 1 / (dof + 2)
+    series = x * (-1 / 4 + x**2 * (1 / 24 + x**2 * (-1 / 20 + x**2 * 17 / 112)))
+    return series + 0.5 * jnp.log1p(-1 / (dof + 1) ** 2)
 
 
 class Likelihood(eqx.Module):
@@ -84,7 +90,10 @@ class StudentT(Likelihood):
 
     def __call__(self, data: Array, prediction: Array, params: dict[str, Array]) -> Array:
         dof, noise = self._value("dof", params), self._value("noise", params)
-        return student_t.logpdf(data, dof, prediction, noise)
+        # Γ's recurrence brings any ν into the range of the series.
+        peak = log_student_peak(dof + 2) + 0.5 * jnp.log(dof / (dof + 1) * (dof + 2) / (dof + 1))
+        misfit = (dof + 1) * jnp.log1p(((data - prediction) / noise) ** 2 / dof)
+        return peak - 0.5 * misfit - jnp.log(math.tau**0.5 * noise)
 
 
 class Poisson(Likelihood):

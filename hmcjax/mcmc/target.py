@@ -33,8 +33,9 @@ class Target(eqx.Module):
     def commit(self, cache: Any, patch: Any, accepted: Bool[Array, ""]) -> Any:
         return select(accepted, patch, cache)
 
-    def in_warmup(self, factor: Float[Array, ""]) -> "Target":
-        """What to sample while warm-up multiplies every β by `factor`. At 1 it must equal self."""
+    def in_warmup(self, factor: Float[Array, ""], left: Float[Array, ""]) -> "Target":
+        """What to sample while warm-up multiplies every β by `factor`, with the share `left` of
+        that annealing still to go. At a factor of 1, when none is left, it must equal self."""
         return self
 
     @property

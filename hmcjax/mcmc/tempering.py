@@ -40,6 +40,10 @@ class Ladder(eqx.Module):
         """The factor on every β when the fraction `progress` of warm-up is done."""
         return 1.0
 
+    def annealing_left(self, factor: Float[Array, ""]) -> Float[Array, ""]:
+        """The share of the annealing that is still to go at this `warmup_factor`."""
+        return jnp.zeros(())
+
 
 class FixedLadder(Ladder):
     """The given `betas`. With `random_pair`, one pair of rungs drawn uniformly, as in the paper."""
@@ -97,6 +101,9 @@ class AdaptiveLadder(Ladder):
 
     def warmup_factor(self, progress: float) -> float:
         return self.anneal_from ** max(0.0, 1 - progress / 0.7)
+
+    def annealing_left(self, factor: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.where(factor < 1, jnp.log(factor) / jnp.log(self.anneal_from), 0.0)
 
     def adapted(self, betas: np.ndarray, rejection: np.ndarray, weight: float) -> np.ndarray:
         # For Gaussian log-likelihoods erfinv(rejection) adds up along the ladder, where the

@@ -1,6 +1,7 @@
 """The posterior over spin baths, as a target for the engine."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from hmcjax.mcmc.prior import Prior
 from hmcjax.mcmc.slots import Slots
 from hmcjax.mcmc.state import Point, Proposal, State, select
 from hmcjax.mcmc.target import Target
+from hmcjax.spins.noise_floor import NoiseFloor
 from hmcjax.spins.nuisance import AXIS, Nuisance
 from hmcjax.spins.observations import Observations
 from hmcjax.spins.priors import ContinuousPrior
@@ -60,6 +62,7 @@ class SpinModel(Target):
     nuisance: Nuisance
     known: KnownSpins | None
     wasserstein: Wasserstein | None
+    noise_floor: NoiseFloor | None
 
     @property
     def spin(self) -> Any:
@@ -82,13 +85,15 @@ class SpinModel(Target):
         params = {name: rng.uniform(0.01, 0.3, (replicas, *part.shape)) for name, part in parts}
         return Point(Slots(values, rank, np.zeros(replicas, np.int32)), params)  # type: ignore
 
-    def in_warmup(self, factor: Float[Array, ""]) -> "SpinModel":
-        """Anneal traces of stated noise through the same noise levels, each down to its own.
+    def in_warmup(self, factor: Float[Array, ""], left: Float[Array, ""]) -> "SpinModel":
+        """Anneal several traces through the same noise levels, each down to its own.
 
         With one factor for all, a precise trace would freeze the spins that it leaves open before
         a noisier one, which may tell them apart, had any weight.
         """
-        if self.data.count.size == 1 or "noise" in self.nuisance.inferred:
+        if self.noise_floor is not None:
+            return replace(self, noise_floor=self.noise_floor.lowered(left))
+        if self.data.count.size == 1:
             return self
         own = self.nuisance.centre["noise"]  # logarithms
         level = jnp.maximum(own.min(), own + 0.5 * jnp.log(factor))
@@ -144,7 +149,11 @@ class SpinModel(Target):
         return cache.height - cache.gain * decode(cache.total)
 
     def _log_likelihood(self, params: Params, cache: Cache) -> Float[Array, ""]:
-        return self.weight * self.data.log_likelihood(self.residual(cache), *self.noise(params))
+        noise, dof = self.noise(params)
+        total = self.data.log_likelihood(self.residual(cache), noise, dof)
+        if self.noise_floor is not None:
+            total -= 0.5 * jnp.sum(self.data.count * self.noise_floor.extra_square(noise))
+        return self.weight * total
 
     def evaluate(self, point: Point) -> tuple[Float[Array, ""], Cache]:
         rows = jax.vmap(self._row, (None, 0))(point, jnp.arange(self.prior.capacity))

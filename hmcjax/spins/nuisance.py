@@ -26,7 +26,7 @@ MILD_DOF = 30.0
 # Past this 2Nτ the nuclei's couplings to each other show. The model lacks them, so the weight of
 # the tails is inferred.
 COUPLED_EVOLUTION_US = 2000.0
-GAUSSIAN_DOF = 1e4  # stands for infinity beside a trace with heavy tails
+GAUSSIAN_DOF = 1e4  # stands for anything larger, and for infinity beside heavy tails
 PAPER_DECAY = "decay_ms"
 
 
@@ -137,7 +137,8 @@ class Nuisance(eqx.Module):
     def value(self, name: str, params: Mapping[str, Array]) -> Float[Array, " trace"]:
         value = self.unbounded(name, params)
         if name == "dof":
-            return LEAST_DOF + jnp.exp(value)
+            # Far beyond this, float32 rounds 1 + χ²/ν to 1, and any bath would fit perfectly.
+            return LEAST_DOF + jnp.exp(jnp.minimum(value, math.log(GAUSSIAN_DOF - LEAST_DOF)))
         return jnp.exp(value) if name in POSITIVE else value
 
     def physical(self, params: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, Any]:

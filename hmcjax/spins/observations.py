@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from hmcjax.mcmc.likelihoods import log_student_peak
 from hmcjax.spins.trace import Trace
 
 FEWEST_PADDED_POINTS = 64
@@ -19,13 +20,6 @@ def padded_length(points: int) -> int:
     points = max(points, FEWEST_PADDED_POINTS)
     step = 2 ** (points.bit_length() - 3)
     return points + -points % step
-
-
-def _log_student_peak(dof: Array) -> Array:
-    """log Γ((ν+1)/2) − log Γ(ν/2) − ½ log(ν/2), whose terms would cancel in float32."""
-    x = 1 / (dof + 2)
-    series = x * (-1 / 4 + x**2 * (1 / 24 + x**2 * (-1 / 20 + x**2 * 17 / 112)))
-    return series + 0.5 * jnp.log1p(-1 / (dof + 1) ** 2)
 
 
 class Observations(eqx.Module):
@@ -77,7 +71,7 @@ class Observations(eqx.Module):
         if self.heavy_tailed:
             spread = self.per_point(1 / (dof * noise**2))
             misfit = (dof + 1) * self.per_trace(jnp.log(1 + square * spread))
-            norm += _log_student_peak(dof)
+            norm += log_student_peak(dof)
         else:
             misfit = self.per_trace(square) / noise**2
         return self.constant + jnp.sum(self.count * norm - 0.5 * misfit)

@@ -17,6 +17,7 @@ from hmcjax.mcmc.schedule import Schedule
 from hmcjax.mcmc.state import Point
 from hmcjax.mcmc.statistics import RunStatistics
 from hmcjax.spins.model import KNOWN, KnownSpins, SpinModel
+from hmcjax.spins.noise_floor import NoiseFloor
 from hmcjax.spins.nuisance import Nuisance
 from hmcjax.spins.observations import Observations, padded_length
 from hmcjax.spins.priors import count_weights, coupling_limit_khz, spin_prior
@@ -95,9 +96,18 @@ class Problem:
         return self.padded_points == other.padded_points and all(same)
 
     @cached_property
+    def nuisance(self) -> Nuisance:
+        return Nuisance.of(self.traces, self.settings)
+
+    @property
+    def starting_misfit(self) -> np.ndarray:
+        """The RMS residual of each trace as the run starts."""
+        return np.array([trace.signal.std() for trace in self.traces])
+
+    @cached_property
     def model(self) -> SpinModel:
         traces, sites, settings, like = self.traces, self.sites, self.settings, self.like
-        nuisance, known = Nuisance.of(traces, settings), _known_spins(settings, sites)
+        nuisance, known = self.nuisance, _known_spins(settings, sites)
         scale = np.asarray(nuisance.origin), np.asarray(nuisance.unit)
         data = Observations.of(traces, *scale, self.padded_points, settings.heavy_tailed)
         if like is not None and len(like.traces) == len(traces):
@@ -114,7 +124,8 @@ class Problem:
             response = Response.of(join(traces), self.padded_points, sites, settings)
         zeta = settings.wasserstein
         wasserstein = Wasserstein.of(zeta, traces, data, nuisance) if zeta else None
-        return SpinModel(prior, data, response, nuisance, known, wasserstein)
+        floor = NoiseFloor.of(nuisance, self.starting_misfit)
+        return SpinModel(prior, data, response, nuisance, known, wasserstein, floor)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -131,7 +142,7 @@ class Problem:
         replicas = self.length.ensembles * self.schedule.ladder.initial_betas().size
         rng = np.random.default_rng([seed, 1])
         point = self.model.start(rng, replicas)
-        return point.with_params(**self.model.nuisance.start(self.traces, rng, replicas))  # type: ignore
+        return point.with_params(**self.nuisance.start(self.traces, rng, replicas))  # type: ignore
 
     def spin_draws(self, point: Point) -> dict[str, np.ndarray]:
         """The slot variables of host points with any leading axes. Known spins come first."""
@@ -167,7 +178,7 @@ class Problem:
                 "rms_residual": np.asarray(draw.extras["rms_residual"], float),
             }
 
-        nuisance = self.model.nuisance.physical(late.point.params, late.point.slots.count.shape)  # type: ignore
+        nuisance = self.nuisance.physical(late.point.params, late.point.slots.count.shape)  # type: ignore
         stated = [None if t.noise is None else float(np.median(t.noise)) for t in self.traces]
         if settings.fixes("noise"):
             stated = nuisance["noise"][0, 0].tolist()

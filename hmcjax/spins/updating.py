@@ -47,7 +47,7 @@ class Update(Problem):
     @cached_property
     def _starting_draws(self) -> dict[str, np.ndarray]:
         """Earlier draws in order of chain, with a readout for each new trace that suits them."""
-        draws, nuisance = self.earlier.flat_draws(_STARTING_DRAWS), self.model.nuisance
+        draws, nuisance = self.earlier.flat_draws(_STARTING_DRAWS), self.nuisance
         old, count = len(self.earlier.traces), draws["k"].size
         rng = np.random.default_rng([self.earlier.seed, 4])
         values = nuisance.physical(nuisance.start(self.traces, rng, count), (count,))
@@ -70,16 +70,20 @@ class Update(Problem):
         return draws
 
     @property
+    def starting_misfit(self) -> np.ndarray:
+        return np.median(self._starting_draws["rms_residual"], axis=0)
+
+    @property
     def _surprise(self) -> float:
         """The start's mean square residual over the noise's variance, in the worst trace."""
         draws, old = self._starting_draws, len(self.earlier.traces)
-        noise, unit = np.median(draws["noise"], axis=0), np.asarray(self.model.nuisance.unit)
-        if "noise" in self.model.nuisance.inferred:
+        noise, unit = np.median(draws["noise"], axis=0), np.asarray(self.nuisance.unit)
+        if "noise" in self.nuisance.inferred:
             # Misfit would pass for noise, so a new trace is taken to be as good as the old ones.
             for at, trace in enumerate(self.traces[old:], old):
                 alike = unit[at] * np.min(noise[:old] / unit[:old])
                 noise[at] = alike if trace.noise is None else np.median(trace.noise)
-        return float(np.max(np.median(draws["rms_residual"], axis=0) / noise) ** 2)
+        return float(np.max(self.starting_misfit / noise) ** 2)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -96,7 +100,7 @@ class Update(Problem):
         replicas, capacity = empty.slots.rank.shape
         rows = np.arange(replicas) * self._starting_draws["k"].size // replicas
         draws = {name: array[rows] for name, array in self._starting_draws.items()}
-        params = self.model.nuisance.coordinates(draws)
+        params = self.nuisance.coordinates(draws)
         first = 0 if known is None else known.isotope.size
         if known is not None and KNOWN in empty.params:
             couplings = np.stack([draws["a_par_khz"], draws["a_perp_khz"]], axis=-1)[:, :first]

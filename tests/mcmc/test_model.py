@@ -114,3 +114,11 @@ MISTAKES = {
 def test_a_mistake_is_named(message):
     with pytest.raises(InputError, match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.parametrize("dof", [0.05, 1.0, 30.0, 1e4, 1e9])
+def test_students_t_is_accurate_in_float32_for_any_dof(dof):
+    data = np.linspace(-2, 2, 9, dtype=np.float32)
+    inferred = mcmc.StudentT(0.5, dof=mcmc.LogUniform(0.01, 1e10))
+    found = inferred(data, jnp.float32(0), {"dof": jnp.float32(dof)})
+    np.testing.assert_allclose(found, stats.t.logpdf(data.astype(float), dof, 0, 0.5), atol=2e-5)

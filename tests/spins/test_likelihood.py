@@ -124,7 +124,7 @@ UNEQUAL = (toy.measure([0, 4], TAU_US, noise=0.003), MIXED), toy.FIXED | {"noise
 def test_warm_up_takes_all_traces_through_the_same_noise_levels(factor):
     model = toy.problem_of(UNEQUAL[0], couplings="table", **UNEQUAL[1]).model
     own = np.asarray(model.noise({})[0])
-    felt = model.in_warmup(factor).noise({})[0] / np.sqrt(factor)
+    felt = model.in_warmup(factor, 0.5).noise({})[0] / np.sqrt(factor)
     np.testing.assert_allclose(felt, np.maximum(own, own[0] / np.sqrt(factor)), rtol=1e-5)
 
 
@@ -138,3 +138,14 @@ def test_kept_draws_have_the_stated_noises_and_early_warm_up_has_not():
 
     assert distance(fit.draws["log_likelihood"]).max() < 0.01
     assert distance(fit.warmup["log_likelihood"][:, 0]).min() > 1
+
+
+@pytest.mark.parametrize("log10_dof", [3, 5, 7, 9, 12])
+def test_very_light_tails_do_not_round_the_misfit_away(log10_dof):
+    wide = {"couplings": "table", "dof": {"centre": 30.0, "spread": 4.0}}
+    problem, point, draws = scattered(BARS, wide)
+    draws["dof"] = np.full((DRAWS, 1), 10.0**log10_dof)
+    point = point.with_params(dof=problem.nuisance.coordinates(draws)["dof"])
+    draws["dof"] = np.minimum(draws["dof"], GAUSSIAN_DOF)
+    expected = oracle.log_likelihood(draws, problem.traces, toy.SITES)
+    np.testing.assert_allclose(toy.evaluate(problem, point)[0], expected, rtol=1e-4, atol=5e-3)

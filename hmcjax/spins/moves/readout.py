@@ -63,7 +63,10 @@ def _slopes(
     by_dof = count * (1 / (4 * nu**2) - 1 / (8 * nu**4))
     by_dof += 0.5 * (sums[-1, -1] / nu - data.per_trace(jnp.log(1 + square / nu))[trace])
     cross = -2 * (nu - 2) / ((nu + 1) * (nu + 3))
-    gradient = jnp.stack([sums[-1, -1] - count, (nu - 2) * by_dof])
+    by_noise = sums[-1, -1] - count
+    if model.noise_floor is not None:
+        by_noise += count * model.noise_floor.extra_square(noise)[trace]
+    gradient = jnp.stack([by_noise, (nu - 2) * by_dof])
     information = count * jnp.array(
         [[2 * nu / (nu + 3), cross], [cross, 4 * (nu - 2) ** 2 / (nu + 1) ** 4]]
     )
