@@ -92,12 +92,11 @@ def _run_study(name: str, fitter: Fitter, arguments: argparse.Namespace) -> None
     results = [
         {"sampler": sampler, "value": value}
         | scoring.summary(fitter.records(study.case(sampler, value)))
-        for sampler in study.samplers
-        if sampler in arguments.samplers
+        for sampler in arguments.samplers or study.samplers
         for value in values
     ]
     if not results:
-        print(f"\n{name} has none of those samplers and values. Its values are {study.values}.")
+        print(f"\n{name} has none of those values. Its values are {study.values}.")
         return
     about = {"study": name, "axis": study.axis, "sites": fitter.table, "effort": fitter.effort}
     harness.write_json(
@@ -115,7 +114,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--only", type=harness.names_from(STUDIES), default=list(STUDIES), help=",".join(STUDIES))
     add("--effort", type=float, default=1.0, metavar="E", help="multiplies every run's length")
-    add("--samplers", type=harness.names_from(SAMPLERS), default=SAMPLERS, help=",".join(SAMPLERS))
+    instead = f"instead of each study's own: {','.join(SAMPLERS)}"
+    add("--samplers", type=harness.names_from(SAMPLERS), help=instead)
     add("--values", type=float, nargs="+", metavar="X", help="only these of a study's values")
     add("--baths", type=int, choices=range(1, BATHS + 1), metavar="N", help="fewer than the 16")
     arguments = parser.parse_args(argv)
