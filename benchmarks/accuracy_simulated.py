@@ -19,8 +19,8 @@ from benchmarks.accuracy_parts import (
 )
 from hmcjax.analysis.metrics import detection_rates, plausible_sites, spins_above_baseline
 from hmcjax.analysis.reference import compare, published_spins
-from hmcjax.spins.coherence import dip_depths
-from hmcjax.spins.simulate import PAPER_TAU_US, paper_baths
+from hmcjax.physics.coherence import dip_depths
+from hmcjax.physics.simulate import PAPER_TAU_US, paper_baths
 
 VALIDATION_TAU_US = np.linspace(6, 8, 250)
 OFF_TABLE_TOLERANCE_KHZ = (1.5, 6.0)

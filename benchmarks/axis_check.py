@@ -8,11 +8,11 @@ from collections import Counter
 
 import numpy as np
 
-from hmcjax.spins.axis_check import check_axis
-from hmcjax.spins.lattices import diamond, silicon_carbide
-from hmcjax.spins.simulate import PAPER_TAU_US, random_bath, simulate
-from hmcjax.spins.sites import Sites
-from hmcjax.spins.trace import Trace
+from hmcjax.physics.axis_check import check_axis
+from hmcjax.physics.lattices import diamond, silicon_carbide
+from hmcjax.physics.simulate import PAPER_TAU_US, random_bath, simulate
+from hmcjax.physics.sites import Sites
+from hmcjax.physics.trace import Trace
 
 RIGHT, WRONG = 150, 60
 KINDS = (

@@ -16,9 +16,9 @@ from scipy import stats
 
 from benchmarks import harness, oracle
 from hmcjax import Posterior, Sites, Trace
-from hmcjax.io.atomic import atomic_write
-from hmcjax.spins.batches import fit_batches
-from hmcjax.spins.recover import pose
+from hmcjax.fitting.batches import fit_batches
+from hmcjax.fitting.recover import pose
+from hmcjax.store.atomic import atomic_write
 
 Record = dict[str, Any]
 

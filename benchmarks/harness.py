@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 
 import hmcjax
-from hmcjax.io.atomic import atomic_write
+from hmcjax.store.atomic import atomic_write
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "numba", "eryn")

@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import stats
 
-from hmcjax.spins.priors import A_PERP_ERROR_FACTOR, FREE_SCALE_KHZ, coupling_limit_khz
-from hmcjax.spins.sites import Sites
-from hmcjax.spins.trace import Experiment, Trace
+from hmcjax.model.priors import A_PERP_ERROR_FACTOR, FREE_SCALE_KHZ, coupling_limit_khz
+from hmcjax.physics.sites import Sites
+from hmcjax.physics.trace import Experiment, Trace
 
 Draws = dict[str, np.ndarray]
 PLAIN = {

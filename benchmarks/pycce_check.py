@@ -87,10 +87,10 @@ def export(path: str) -> None:
 def compare(path: str) -> bool:
     from scipy.spatial import KDTree
 
-    from hmcjax.spins.coherence import coherence
-    from hmcjax.spins.lattices import diamond, silicon_carbide
-    from hmcjax.spins.sites import Sites
-    from hmcjax.spins.trace import Experiment
+    from hmcjax.physics.coherence import coherence
+    from hmcjax.physics.lattices import diamond, silicon_carbide
+    from hmcjax.physics.sites import Sites
+    from hmcjax.physics.trace import Experiment
 
     saved, agrees = np.load(path), True
     print("host      sites  position (Å)  coupling (relative)")

@@ -3,28 +3,26 @@
 Start with `read_trace`, `recover` and `Posterior.spins`. Other inverse problems use `hmcjax.mcmc`.
 """
 
-from hmcjax.analysis.posterior import Posterior
 from hmcjax.errors import FitWarning, InputError
-from hmcjax.io.runs import load
-from hmcjax.io.sites import read_sites
-from hmcjax.io.spin_lists import read_spins
-from hmcjax.io.traces import read_trace
+from hmcjax.fitting.bagging import bag
+from hmcjax.fitting.holdout import hold_out
+from hmcjax.fitting.polish import best_fit
+from hmcjax.fitting.posterior import Posterior, load
+from hmcjax.fitting.recover import recover
+from hmcjax.fitting.screening import screen
+from hmcjax.fitting.updating import update
 from hmcjax.mcmc.devices import devices
+from hmcjax.physics.known import ReferenceSpins
+from hmcjax.physics.lattices import diamond, silicon_carbide
+from hmcjax.physics.simulate import Bath, random_bath, simulate
+from hmcjax.physics.sites import Isotope, Sites
+from hmcjax.physics.trace import Trace
 from hmcjax.planning.entry import design
 from hmcjax.planning.plan import Plan
-from hmcjax.spins.bagging import bag
-from hmcjax.spins.holdout import hold_out
-from hmcjax.spins.known import ReferenceSpins
-from hmcjax.spins.lattices import diamond, silicon_carbide
-from hmcjax.spins.polish import best_fit
-from hmcjax.spins.recover import recover
-from hmcjax.spins.screening import screen
-from hmcjax.spins.simulate import Bath, random_bath, simulate
-from hmcjax.spins.sites import Isotope, Sites
-from hmcjax.spins.trace import Trace
-from hmcjax.spins.updating import update
-
-__version__ = "0.1.0"
+from hmcjax.readers.sites import read_sites
+from hmcjax.readers.spin_lists import read_spins
+from hmcjax.readers.traces import read_trace
+from hmcjax.version import __version__ as __version__
 
 __all__ = [
     "Bath",

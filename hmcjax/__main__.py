@@ -2,7 +2,7 @@
 
 import sys
 
-from hmcjax.cli import script
+from hmcjax.commands.cli import script
 
 if __name__ == "__main__":
     sys.exit(script())

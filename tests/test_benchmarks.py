@@ -24,7 +24,7 @@ from benchmarks.speed.bench import DEFAULT, Bench, Figure
 from benchmarks.studies import __main__ as studies
 from benchmarks.studies import scoring
 from benchmarks.studies.cases import STUDIES, Case
-from hmcjax.spins.coherence import coherence
+from hmcjax.physics.coherence import coherence
 
 TOY_NOISE, TOY_CAPACITY = 0.35, 3
 # The first site has four neighbours, and each of the others only that one.

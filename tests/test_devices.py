@@ -10,14 +10,14 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from spins import toy
-from spins.toy import quick_compilation  # noqa: F401
+from model import toy
+from model.toy import quick_compilation  # noqa: F401
 
 import hmcjax
+from hmcjax.fitting.recover import pose
 from hmcjax.mcmc.chunk import advance
 from hmcjax.mcmc.devices import _split
 from hmcjax.mcmc.run import Run
-from hmcjax.spins.recover import pose
 
 CHECKOUT = Path(__file__).parent.parent
 SETTINGS = {"couplings": "table", "capacity": 3, "ensembles": 3, "effort": 0.04, **toy.FIXED}

@@ -18,7 +18,7 @@ import pytest
 
 import hmcjax
 from hmcjax import mcmc, plots
-from hmcjax.spins.settings import Settings
+from hmcjax.model.settings import Settings
 
 MOST_EFFORT = 0.06
 ROOT = Path(__file__).parent.parent

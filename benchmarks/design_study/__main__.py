@@ -16,7 +16,7 @@ from benchmarks.design_study import figure
 from benchmarks.design_study.cases import DESIGN, FIRST, Case, Study, run_case
 from benchmarks.design_study.summary import by_cut, pooled, timing
 from benchmarks.simulations import STRONG_KHZ
-from hmcjax.spins.simulate import paper_baths
+from hmcjax.physics.simulate import paper_baths
 
 TARGETS = {0.001: 0.9, 0.02: 0.65}
 _COLUMNS = {

@@ -14,9 +14,9 @@ import hmcjax
 from benchmarks import harness
 from benchmarks.simulations import FIELD_GAUSS, PULSES, STRONG_KHZ
 from hmcjax.analysis.metrics import detection_rates
-from hmcjax.spins.coherence import dip_depths
-from hmcjax.spins.simulate import PAPER_TAU_US
-from hmcjax.spins.trace import Experiment
+from hmcjax.physics.coherence import dip_depths
+from hmcjax.physics.simulate import PAPER_TAU_US
+from hmcjax.physics.trace import Experiment
 
 DECAY_US = 100.0
 MAX_TAU_US = 40.0

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.design_study.cases import ARMS, FIRST, REPETITIONS
 from benchmarks.simulations import STRONG_KHZ
-from hmcjax.io.atomic import atomic_write
+from hmcjax.store.atomic import atomic_write
 
 _COLOURS, _MARKERS = ("#E69F00", "#009E73", "#CC79A7", "#0072B2"), "vs^o"
 

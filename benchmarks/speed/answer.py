@@ -26,8 +26,8 @@ from benchmarks.simulations import NOISE, STRONG_KHZ
 from benchmarks.speed.bench import DEFAULT, Bench, Figure, completed
 from hmcjax.analysis.matching import held, triples, window
 from hmcjax.analysis.metrics import detection_rates
+from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.diagnostics import effective_size, r_hat
-from hmcjax.spins.problem import Problem
 
 WANTED_RATE = 0.9
 TOLERANCE_KHZ = 0.1

@@ -17,11 +17,11 @@ from benchmarks.simulations import (
     QUICK_SETTINGS,
     simulated_trace,
 )
+from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.run import Length, Run
 from hmcjax.mcmc.schedule import Schedule
-from hmcjax.spins.problem import Problem
-from hmcjax.spins.settings import Settings
-from hmcjax.spins.simulate import paper_baths
+from hmcjax.model.settings import Settings
+from hmcjax.physics.simulate import paper_baths
 
 DEFAULT = {"couplings": "table", "noise": NOISE}
 PAPER = {"preset": "paper"}

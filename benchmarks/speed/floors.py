@@ -18,9 +18,9 @@ from benchmarks.peers import product_floor
 from benchmarks.peers.spin_problem import SpinProblem
 from benchmarks.simulations import NOISE
 from benchmarks.speed.bench import DEFAULT, PAPER, Bench, Figure, best_of, completed
+from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.schedule import Schedule
-from hmcjax.spins.moves.heat_bath import HeatBath
-from hmcjax.spins.problem import Problem
+from hmcjax.model.moves.heat_bath import HeatBath
 
 
 def _filling_devices(problem: Problem) -> Problem:

@@ -15,7 +15,7 @@ from benchmarks.peers import paper_numpy
 from benchmarks.peers.spin_problem import PAPER_VARIANCE, SpinProblem
 from benchmarks.speed.bench import PAPER, Bench, Figure, best_of, completed
 from benchmarks.speed.commands import cold_fit
-from hmcjax.spins.problem import Problem
+from hmcjax.fitting.problem import Problem
 
 
 def _time_preset(problem: Problem, repeats: int) -> dict[str, Any]:

@@ -16,9 +16,9 @@ import hmcjax
 from benchmarks.processes import peak_memory_mb
 from benchmarks.simulations import simulated_trace
 from benchmarks.speed.bench import DEFAULT, TYPICAL_BATH, Bench, Figure
+from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.run import Run
 from hmcjax.mcmc.schedule import Schedule
-from hmcjax.spins.problem import Problem
 
 GROWTH = 10
 EFFORT = 0.2

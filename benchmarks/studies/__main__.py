@@ -19,10 +19,10 @@ from benchmarks import harness
 from benchmarks.simulations import QUICK_SETTINGS, benchmark_sites
 from benchmarks.studies import figure, scoring
 from benchmarks.studies.cases import SAMPLERS, STUDIES, Case
-from hmcjax.spins.batches import fit_batches
-from hmcjax.spins.problem import Problem
-from hmcjax.spins.settings import Settings
-from hmcjax.spins.simulate import paper_baths
+from hmcjax.fitting.batches import fit_batches
+from hmcjax.fitting.problem import Problem
+from hmcjax.model.settings import Settings
+from hmcjax.physics.simulate import paper_baths
 
 BATHS = 16
 # Any first few of these span the range of sizes.

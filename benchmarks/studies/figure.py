@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.studies.cases import SAMPLERS
-from hmcjax.io.atomic import atomic_write
+from hmcjax.store.atomic import atomic_write
 
 PANELS = {
     "detection_rate": "detection rate",

@@ -1,19 +1,15 @@
 """Where one more spin would have been noticed."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from hmcjax.analysis.prediction import drawn_signals, relative_bars
+from hmcjax.analysis.prediction import drawn_signals, fitted_signals, relative_bars
+from hmcjax.analysis.record import FitRecord
 from hmcjax.errors import InputError
-from hmcjax.spins.coherence import dip_depths
-from hmcjax.spins.distant import bath_depth
-from hmcjax.spins.sites import Isotope, column, find_isotope
-
-if TYPE_CHECKING:
-    from hmcjax.analysis.posterior import Posterior
+from hmcjax.physics.background import bath_depth
+from hmcjax.physics.coherence import dip_depths
+from hmcjax.physics.sites import Isotope, column, find_isotope
 
 NOTICED_FROM = 25.0
 _DRAWS = 32
@@ -21,7 +17,7 @@ _BLOCK_DEPTHS = 2**21
 _MOST_CELLS = 4_000_000
 
 
-def _sensitivity(posterior: "Posterior", index: int) -> tuple[np.ndarray, np.ndarray]:
+def _sensitivity(posterior: FitRecord, index: int) -> tuple[np.ndarray, np.ndarray]:
     """What a full dip is worth at each point, in σ, and the changes that nuisances can imitate."""
     trace, bars = posterior.traces[index], relative_bars(posterior.traces[index])
     own = {
@@ -32,7 +28,7 @@ def _sensitivity(posterior: "Posterior", index: int) -> tuple[np.ndarray, np.nda
     if np.isfinite(dof):
         noise *= np.sqrt((dof + 3) / (dof + 1))  # the information of a Student-t point
     # A stated noise that the fit does not reach would promise too much.
-    misfit = 1.4826 * np.median(np.abs(trace.signal - posterior._fits[index].mean) / bars)
+    misfit = 1.4826 * np.median(np.abs(trace.signal - fitted_signals(posterior)[index].mean) / bars)
     sigma = max(noise, misfit) * bars
     coherent = drawn_signals(posterior, trace, index, _DRAWS, coherent=True).mean(axis=0)
     shapes = {
@@ -49,7 +45,7 @@ def _sensitivity(posterior: "Posterior", index: int) -> tuple[np.ndarray, np.nda
 
 
 def detectability(
-    posterior: "Posterior",
+    posterior: FitRecord,
     a_par_khz: ArrayLike | None,
     a_perp_khz: ArrayLike | None,
     isotope: Isotope | str | None,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmcjax.errors import InputError
-from hmcjax.spins.sites import Isotope
+from hmcjax.physics.sites import Isotope
 
 _BLOCK_PAIRS = 2**20
 

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from hmcjax.analysis.matching import drawn_triples, held, modal_configuration, near, triples, window
 from hmcjax.errors import InputError
-from hmcjax.spins.known import ReferenceSpins
-from hmcjax.spins.simulate import Bath
-from hmcjax.spins.sites import Sites
+from hmcjax.physics.known import ReferenceSpins
+from hmcjax.physics.simulate import Bath
+from hmcjax.physics.sites import Sites
 
 BAND_EDGES_KHZ = (0.0, 10.0, 25.0, 50.0, 100.0, math.inf)
 _HEADINGS = {

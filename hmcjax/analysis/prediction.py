@@ -1,16 +1,14 @@
 """The signal that the draws predict, and how far the data lie from it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hmcjax.analysis.record import FitRecord, once
 from hmcjax.errors import InputError
-from hmcjax.spins.signal import signals
-from hmcjax.spins.trace import Experiment, Trace
-
-if TYPE_CHECKING:
-    from hmcjax.analysis.posterior import Posterior
+from hmcjax.physics.signal import signals
+from hmcjax.physics.trace import Experiment, Trace
 
 # The mean of this many draws is off by a fourteenth of the posterior's own spread.
 _DRAWS = 200
@@ -26,7 +24,7 @@ class Fit(NamedTuple):
     high: np.ndarray
 
 
-def chosen_trace(posterior: "Posterior", trace: int) -> Trace:
+def chosen_trace(posterior: FitRecord, trace: int) -> Trace:
     count = len(posterior.traces)
     if not isinstance(trace, int | np.integer) or not 0 <= trace < count:
         raise InputError(f"trace is {trace!r}, but must be an index from 0 to {count - 1}.")
@@ -34,7 +32,7 @@ def chosen_trace(posterior: "Posterior", trace: int) -> Trace:
 
 
 def experiment_like(
-    posterior: "Posterior",
+    posterior: FitRecord,
     trace: int,
     tau_us: ArrayLike,
     pulses: ArrayLike | None,
@@ -62,7 +60,7 @@ def experiment_like(
 
 
 def drawn_signals(
-    posterior: "Posterior", experiment: Experiment, trace: int, most: int, coherent: bool = False
+    posterior: FitRecord, experiment: Experiment, trace: int, most: int, coherent: bool = False
 ) -> np.ndarray:
     """The signal of at most `most` draws, as (draw, point)."""
     damp_whole = posterior.settings.get("preset") == "paper"
@@ -71,9 +69,7 @@ def drawn_signals(
     return np.asarray(values, dtype=np.float64)
 
 
-def summarise(
-    posterior: "Posterior", experiment: Experiment, trace: int, level: float = 0.95
-) -> Fit:
+def summarise(posterior: FitRecord, experiment: Experiment, trace: int, level: float = 0.95) -> Fit:
     columns = experiment.tau_us, experiment.pulses, experiment.field_gauss, experiment.transition
     tails, blocks = [(1 - level) / 2, (1 + level) / 2], []
     for start in range(0, len(experiment), _BLOCK_POINTS):
@@ -88,7 +84,7 @@ def relative_bars(trace: Trace) -> np.ndarray:
     return np.ones(len(trace)) if trace.noise is None else trace.noise / np.median(trace.noise)
 
 
-def stated_noise(posterior: "Posterior", trace: int) -> float:
+def stated_noise(posterior: FitRecord, trace: int) -> float:
     """The RMS noise that the user or the file stated, or NaN."""
     data, stated = posterior.traces[trace], posterior.settings.get("stated_noise")
     scale = stated[trace] if stated else None
@@ -114,3 +110,14 @@ def point_scatter(trace: Trace, mean: np.ndarray) -> float:
     spread = np.sqrt(np.convolve(bars**2, [1, 4, 1], "valid"))
     bends = np.diff(np.stack([trace.signal, trace.signal - mean])[:, order], 2) / spread
     return float(1.4826 * np.median(np.abs(bends), axis=1).min() * np.sqrt(np.mean(bars**2)))
+
+
+@once
+def fitted_signals(posterior: FitRecord) -> tuple[Fit, ...]:
+    """The mean signal and its band, at the points of each trace."""
+    return tuple(summarise(posterior, trace, i) for i, trace in enumerate(posterior.traces))
+
+
+def residual_rms(posterior: FitRecord) -> np.ndarray:
+    pairs = zip(posterior.traces, fitted_signals(posterior), strict=True)
+    return np.array([np.sqrt(np.mean((trace.signal - fit.mean) ** 2)) for trace, fit in pairs])

@@ -10,8 +10,8 @@ import numpy as np
 
 from hmcjax.analysis.matching import drawn_triples, triples
 from hmcjax.errors import InputError
-from hmcjax.spins.known import ReferenceSpins
-from hmcjax.spins.sites import CARBON_13
+from hmcjax.physics.known import ReferenceSpins
+from hmcjax.physics.sites import CARBON_13
 
 CHANCE_SHIFTS_KHZ = (-2.0, -1.0, 1.0, 2.0)
 _FOUND_FROM = 0.5

@@ -1,17 +1,15 @@
 """One row for each spin, whichever slots it sat in. A row takes at most one spin from a draw."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hmcjax.analysis.peaks import find_peaks
-from hmcjax.spins.priors import A_PERP_ERROR_FACTOR
-from hmcjax.spins.sites import Sites
-
-if TYPE_CHECKING:
-    from hmcjax.analysis.posterior import Posterior
+from hmcjax.analysis.record import FitRecord, once
+from hmcjax.model.priors import A_PERP_ERROR_FACTOR
+from hmcjax.physics.sites import Sites
 
 CONFIDENT, LIKELY = 0.9, 0.5
 _DRAWS = 2000
@@ -53,7 +51,7 @@ class _Spins:
     chain_of_draw: np.ndarray
 
     @classmethod
-    def of(cls, posterior: "Posterior") -> "_Spins":
+    def of(cls, posterior: FitRecord) -> "_Spins":
         chains, length = posterior.draws["k"].shape
         each = min(length, max(1, _DRAWS // chains))
         draws = posterior.flat_draws(chains * each)
@@ -94,7 +92,7 @@ def _by_orbit(spins: _Spins, chosen: np.ndarray, sites: Sites) -> list[np.ndarra
     return np.split(chosen[order][by_row], np.flatnonzero(np.diff(row[by_row])) + 1)
 
 
-def _by_peak(spins: _Spins, chosen: np.ndarray, posterior: "Posterior") -> list[np.ndarray]:
+def _by_peak(spins: _Spins, chosen: np.ndarray, posterior: FitRecord) -> list[np.ndarray]:
     trace, groups = max(posterior.traces, key=len), []
     field = -trace.transition[0] * np.median(trace.field_gauss)
     for index, isotope in enumerate(posterior.sites.isotopes):
@@ -145,7 +143,8 @@ def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> d
     return {**dict(zip(_COLUMNS, values, strict=True)), "disputed": disputed}
 
 
-def tabulate(posterior: "Posterior") -> SpinTable:
+@once
+def tabulate(posterior: FitRecord) -> SpinTable:
     spins, sites = _Spins.of(posterior), posterior.sites
     known = int(posterior.settings.get("known_count") or 0)
     searched = spins.slot >= known
@@ -164,3 +163,14 @@ def tabulate(posterior: "Posterior") -> SpinTable:
     rows = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
     rows.index = pd.RangeIndex(1, len(rows) + 1, name="spin")
     return SpinTable(rows, np.array([row["disputed"] for row in records], dtype=bool))
+
+
+def spin_rows(posterior: FitRecord, min_probability: float = 0.05) -> pd.DataFrame:
+    """A copy of the rows that are at least this probable."""
+    rows = tabulate(posterior).rows
+    return rows[rows["probability"] >= min_probability].copy()
+
+
+def k_probabilities(posterior: FitRecord) -> pd.Series:
+    counts = np.bincount(posterior.draws["k"].ravel().astype(int))
+    return pd.Series(counts / counts.sum(), name="probability").rename_axis("k")

@@ -1,19 +1,22 @@
 """Whether to trust a result, in plain words and with the remedy."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hmcjax.analysis.posterior import NUISANCE_VARIABLES
-from hmcjax.analysis.prediction import point_scatter, stated_noise, sweep_order
-from hmcjax.analysis.spin_table import LIKELY
+from hmcjax.analysis.prediction import (
+    fitted_signals,
+    point_scatter,
+    residual_rms,
+    stated_noise,
+    sweep_order,
+)
+from hmcjax.analysis.record import NUISANCE_VARIABLES, FitRecord, once
+from hmcjax.analysis.spin_table import LIKELY, tabulate
 from hmcjax.mcmc.diagnostics import constant_chains, effective_size, r_hat
-from hmcjax.spins.trace import Trace
-
-if TYPE_CHECKING:
-    from hmcjax.analysis.posterior import Posterior
+from hmcjax.physics.trace import Trace
 
 # A few hundred correlated draws pass the textbook 1.01 by chance, on one quantity or another.
 R_HAT_LIMIT = 1.2
@@ -30,7 +33,8 @@ class Concern(NamedTuple):
     text: str
 
 
-def diagnose(posterior: "Posterior") -> pd.DataFrame:
+@once
+def diagnose(posterior: FitRecord) -> pd.DataFrame:
     draws = posterior.draws
     series = {name: draws[name] for name in ("k", "log_likelihood")}
     for name in ("rms_residual", *NUISANCE_VARIABLES):
@@ -53,20 +57,20 @@ def diagnose(posterior: "Posterior") -> pd.DataFrame:
     return table
 
 
-def fit_quality(posterior: "Posterior") -> list[dict[str, float]]:
+def fit_quality(posterior: FitRecord) -> list[dict[str, float]]:
     """For each trace, the residual beside the noise levels that it can be judged by."""
-    residuals = posterior.residual_rms()
+    residuals = residual_rms(posterior)
     return [
         {
             "rms_residual": float(residuals[index]),
-            "point_scatter": point_scatter(trace, posterior._fits[index].mean),
+            "point_scatter": point_scatter(trace, fitted_signals(posterior)[index].mean),
             "stated_noise": stated_noise(posterior, index),
         }
         for index, trace in enumerate(posterior.traces)
     ]
 
 
-def _run(posterior: "Posterior") -> Iterator[Concern]:
+def _run(posterior: FitRecord) -> Iterator[Concern]:
     run, length = posterior.statistics, posterior.draws["k"].shape[1]
     early = {
         "interrupted": "was interrupted",
@@ -100,8 +104,8 @@ def _run(posterior: "Posterior") -> Iterator[Concern]:
         )
 
 
-def _mixing(posterior: "Posterior") -> Iterator[Concern]:
-    table, spins = posterior._diagnostics, posterior._spin_table
+def _mixing(posterior: FitRecord) -> Iterator[Concern]:
+    table, spins = diagnose(posterior), tabulate(posterior)
     chains, length = posterior.draws["k"].shape
     if length < _FEWEST_DRAWS:
         return
@@ -131,7 +135,7 @@ def _mixing(posterior: "Posterior") -> Iterator[Concern]:
         )
 
 
-def _capacity(posterior: "Posterior") -> Iterator[Concern]:
+def _capacity(posterior: FitRecord) -> Iterator[Concern]:
     known = posterior.settings.get("known_count") or 0
     capacity = posterior.settings.get("capacity", posterior.draws["a_par_khz"].shape[-1] - known)
     on_sites = posterior.settings.get("couplings") == "table"
@@ -154,11 +158,11 @@ def _come_in_runs(trace: Trace, mean: np.ndarray) -> bool:
     return bool(residual[1:] @ residual[:-1] > least * (residual @ residual))
 
 
-def _residuals(posterior: "Posterior") -> Iterator[Concern]:
+def _residuals(posterior: FitRecord) -> Iterator[Concern]:
     remedy = "Check the field, the pulse number and that τ is half the pulse spacing."
     if posterior.settings.get("preset") == "paper":
         remedy = "The paper preset flattens the likelihood on purpose: fit without it."
-    each = zip(posterior.traces, posterior._fits, fit_quality(posterior), strict=True)
+    each = zip(posterior.traces, fitted_signals(posterior), fit_quality(posterior), strict=True)
     for trace, fit, quality in each:
         rms, scatter, stated = quality.values()
         opening = f"The residual of {trace.name!r} is {rms:.2g}"
@@ -185,8 +189,8 @@ def _residuals(posterior: "Posterior") -> Iterator[Concern]:
             )
 
 
-def _findings(posterior: "Posterior") -> Iterator[Concern]:
-    rows = posterior._spin_table.rows
+def _findings(posterior: FitRecord) -> Iterator[Concern]:
+    rows = tabulate(posterior).rows
     if not (rows["probability"] >= LIKELY).any():
         yield Concern(
             "nothing resolved",
@@ -196,12 +200,13 @@ def _findings(posterior: "Posterior") -> Iterator[Concern]:
         )
 
 
-def concerns(posterior: "Posterior") -> tuple[Concern, ...]:
+@once
+def concerns(posterior: FitRecord) -> tuple[Concern, ...]:
     checks = (_run, _residuals, _mixing, _capacity, _findings)
     return tuple(concern for check in checks for concern in check(posterior))
 
 
-def remarks(posterior: "Posterior") -> list[str]:
+def remarks(posterior: FitRecord) -> list[str]:
     """What a reader should know about the fit, though nothing went wrong."""
     settings, found = posterior.settings, []
     if settings.get("wasserstein"):
@@ -221,3 +226,7 @@ def remarks(posterior: "Posterior") -> list[str]:
         f"{t.name}: {note}" for t in posterior.traces for note in t.notes if note not in found
     ]
     return found
+
+
+def warning_texts(posterior: FitRecord) -> tuple[str, ...]:
+    return tuple(concern.text for concern in concerns(posterior))

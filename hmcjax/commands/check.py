@@ -6,16 +6,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hmcjax.analysis.posterior import Posterior
 from hmcjax.errors import InputError
-from hmcjax.io.runs import POSTERIOR, REPORT, load
-from hmcjax.io.writer import locked
+from hmcjax.fitting.bagging import FEWEST_RESAMPLES, bag
+from hmcjax.fitting.holdout import CHOICES, hold_out, split
+from hmcjax.fitting.polish import best_fit
+from hmcjax.fitting.posterior import Posterior, load
 from hmcjax.mcmc.devices import devices
 from hmcjax.mcmc.run import require_whole
-from hmcjax.spins.bagging import FEWEST_RESAMPLES, bag
-from hmcjax.spins.holdout import CHOICES, hold_out, split
-from hmcjax.spins.polish import best_fit
-from hmcjax.spins.settings import Settings
+from hmcjax.model.settings import Settings
+from hmcjax.store.runs import POSTERIOR, REPORT
+from hmcjax.store.writer import locked
 
 _TITLES = {"best_fit": "Best fit", "held_out": "Held-out points", "stability": "Stability"}
 
@@ -60,7 +60,7 @@ def _checks(args: argparse.Namespace, posterior: Posterior) -> dict[str, Callabl
 
 
 def run(args: argparse.Namespace) -> int:
-    from hmcjax.analysis.wording import cell
+    from hmcjax.report.wording import cell
 
     folder = Path(args.folder).expanduser()
     checks = _checks(args, load(folder))

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from hmcjax.analysis.posterior import Posterior
 from hmcjax.analysis.reference import compare
 from hmcjax.commands import fit_options
-from hmcjax.spins.known import ReferenceSpins
-from hmcjax.spins.lattices import diamond
-from hmcjax.spins.recover import pose, solve
-from hmcjax.spins.simulate import PAPER_TAU_US, Bath, random_bath, simulate
+from hmcjax.fitting.posterior import Posterior
+from hmcjax.fitting.recover import pose, solve
+from hmcjax.physics.known import ReferenceSpins
+from hmcjax.physics.lattices import diamond
+from hmcjax.physics.simulate import PAPER_TAU_US, Bath, random_bath, simulate
 
 _SPINS, _PULSES, _FIELD_GAUSS, _NOISE = 8, 16, 311, 0.002
 _MIN_KHZ = 20  # this measurement cannot tell weaker spins apart

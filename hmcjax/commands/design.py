@@ -5,14 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from hmcjax.analysis.posterior import Posterior
 from hmcjax.commands.fit_options import add_site_options, sites_from
 from hmcjax.errors import InputError
-from hmcjax.io.runs import load
+from hmcjax.fitting.posterior import Posterior, load
+from hmcjax.fitting.recover import warn
+from hmcjax.physics.sites import Sites
 from hmcjax.planning.entry import design
 from hmcjax.planning.plan import require_replaceable
-from hmcjax.spins.recover import warn
-from hmcjax.spins.sites import Sites
 
 _SITE_OPTIONS = ("sites", "lattice", "sites_unit", "min_khz", "max_khz", "abundance")
 _KEYWORDS = (

@@ -6,15 +6,15 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from hmcjax.analysis.posterior import Posterior
 from hmcjax.analysis.reference import compare
 from hmcjax.commands import fit_options
 from hmcjax.commands.preload import load_meanwhile
 from hmcjax.commands.trace_options import add_trace_options, traces_from
 from hmcjax.errors import InputError
-from hmcjax.io.spin_lists import read_spins
-from hmcjax.spins.problem import Problem
-from hmcjax.spins.recover import axis_notes, solve, warn
+from hmcjax.fitting.posterior import Posterior
+from hmcjax.fitting.problem import Problem
+from hmcjax.fitting.recover import axis_notes, solve, warn
+from hmcjax.readers.spin_lists import read_spins
 
 _REFERENCE_NOTE = "Against the reference list: "
 

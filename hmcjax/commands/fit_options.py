@@ -6,16 +6,16 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from hmcjax.analysis.posterior import Posterior
 from hmcjax.errors import InputError
-from hmcjax.io.runs import REPORT
-from hmcjax.io.sites import read_sites
-from hmcjax.io.spin_lists import read_spins
-from hmcjax.io.writer import is_first_host
-from hmcjax.spins.lattices import diamond, silicon_carbide
-from hmcjax.spins.recover import warn
-from hmcjax.spins.settings import Settings
-from hmcjax.spins.sites import Sites
+from hmcjax.fitting.posterior import Posterior
+from hmcjax.fitting.recover import warn
+from hmcjax.model.settings import Settings
+from hmcjax.physics.lattices import diamond, silicon_carbide
+from hmcjax.physics.sites import Sites
+from hmcjax.readers.sites import read_sites
+from hmcjax.readers.spin_lists import read_spins
+from hmcjax.store.runs import REPORT
+from hmcjax.store.writer import is_first_host
 
 INTERRUPTED = 130  # the shell's status for Ctrl-C
 _LATTICES: dict[str, Callable[..., Sites]] = {"diamond": diamond, "sic": silicon_carbide}

@@ -7,10 +7,10 @@ from typing import Any
 
 from hmcjax.commands.trace_options import add_trace_options, options_for_each
 from hmcjax.errors import FitWarning
-from hmcjax.io.traces import read_points
-from hmcjax.spins.axis_check import check_axis
-from hmcjax.spins.coherence import GAMMA_13C_KHZ_PER_GAUSS
-from hmcjax.spins.trace import Trace
+from hmcjax.physics.axis_check import check_axis
+from hmcjax.physics.coherence import GAMMA_13C_KHZ_PER_GAUSS
+from hmcjax.physics.trace import Trace
+from hmcjax.readers.traces import read_points
 
 
 def add_parser(subparsers: Any) -> None:

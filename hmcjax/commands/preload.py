@@ -16,8 +16,8 @@ def load_meanwhile(report: bool) -> Callable[[], None]:
 
     Call the result before using those modules: two threads must not import them at once.
     """
-    modules = ["hmcjax.io.netcdf", "h5netcdf", "hmcjax.io.export", "scipy.spatial"]
-    modules += ["hmcjax.analysis.report", "hmcjax.analysis.figures"] if report else []
+    modules = ["hmcjax.store.netcdf", "h5netcdf", "hmcjax.store.export", "scipy.spatial"]
+    modules += ["hmcjax.report.page", "hmcjax.report.figures"] if report else []
 
     def load() -> None:
         with suppress(ImportError):  # raised again, with its context, where the module is used

@@ -8,9 +8,9 @@ from hmcjax.analysis.metrics import BAND_EDGES_KHZ
 from hmcjax.commands import fit_options
 from hmcjax.commands.trace_options import add_trace_options, options_for_each
 from hmcjax.errors import InputError
-from hmcjax.io.writer import is_first_host
-from hmcjax.spins.ranking import FAILED, FITTED, WAITING
-from hmcjax.spins.screening import RANKING, list_sources, screen_sources
+from hmcjax.fitting.ranking import FAILED, FITTED, WAITING
+from hmcjax.fitting.screening import RANKING, list_sources, screen_sources
+from hmcjax.store.writer import is_first_host
 
 if TYPE_CHECKING:
     import pandas as pd

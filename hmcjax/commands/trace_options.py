@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from hmcjax.errors import InputError
-from hmcjax.io.delays import CONVENTIONS
-from hmcjax.io.readout import COMBINATIONS
-from hmcjax.io.traces import read_trace
-from hmcjax.spins.trace import Trace
+from hmcjax.physics.trace import Trace
+from hmcjax.readers.delays import CONVENTIONS
+from hmcjax.readers.readout import COMBINATIONS
+from hmcjax.readers.traces import read_trace
 
 _FOR_EACH_TRACE = {
     "pulses": "--pulses",

@@ -8,9 +8,9 @@ from typing import Any
 from hmcjax.commands import fit_options
 from hmcjax.commands.trace_options import add_trace_options, traces_from
 from hmcjax.errors import InputError
-from hmcjax.io.runs import load
-from hmcjax.spins.recover import axis_notes, solve, warn
-from hmcjax.spins.updating import pose_update
+from hmcjax.fitting.posterior import load
+from hmcjax.fitting.recover import axis_notes, solve, warn
+from hmcjax.fitting.updating import pose_update
 
 
 def add_parser(subparsers: Any) -> None:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmcjax.analysis.posterior import Posterior
+from hmcjax.analysis.record import FitRecord
 from hmcjax.errors import InputError
-from hmcjax.spins.coherence import dip_depths
-from hmcjax.spins.signal import signals
-from hmcjax.spins.sites import Sites, gammas_of
-from hmcjax.spins.trace import Experiment
+from hmcjax.physics.coherence import dip_depths
+from hmcjax.physics.signal import signals
+from hmcjax.physics.sites import Sites, gammas_of
+from hmcjax.physics.trace import Experiment
 
 PRIOR_NOISE = 0.02  # of P_x, as in typical measured traces
 _SIGNAL_DRAWS = 48
@@ -92,7 +92,7 @@ class Belief:
 
     @classmethod
     def of_posterior(
-        cls, posterior: Posterior, trace: int, random: np.random.Generator
+        cls, posterior: FitRecord, trace: int, random: np.random.Generator
     ) -> "Belief":
         sites, draws = posterior.sites, posterior.flat_draws(_COUNTED_DRAWS)
         candidates = _orbits(sites)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from hmcjax.physics.sites import CARBON_13, Sites
+from hmcjax.physics.trace import Experiment
 from hmcjax.planning.belief import Belief
 from hmcjax.planning.limits import MOST_POINTS, Limits
-from hmcjax.spins.sites import CARBON_13, Sites
-from hmcjax.spins.trace import Experiment
 
 LOW_FIELD_GAUSS = 100.0
 # Neighbouring 13C in natural diamond couple at up to 2 kHz, and typically at about 0.1 kHz.

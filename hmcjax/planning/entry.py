@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmcjax.analysis.posterior import Posterior
+from hmcjax.analysis.record import FitRecord
 from hmcjax.errors import InputError
 from hmcjax.mcmc.run import require_whole
+from hmcjax.physics.lattices import diamond
+from hmcjax.physics.sites import Sites
 from hmcjax.planning.belief import Belief
 from hmcjax.planning.cautions import budget_cautions, decay_cautions, model_cautions
 from hmcjax.planning.limits import Limits, require_positive
 from hmcjax.planning.plan import Plan
 from hmcjax.planning.search import choose_points
 from hmcjax.planning.separation import expected_bits
-from hmcjax.spins.lattices import diamond
-from hmcjax.spins.sites import Sites
 
 
 def _check_signal(noise: float | None, decay_us: float | None, stretch: float | None) -> None:
@@ -30,14 +30,14 @@ def _check_signal(noise: float | None, decay_us: float | None, stretch: float | 
 
 
 def _check_source(source: object, trace: int | None) -> None:
-    if not isinstance(source, Posterior | Sites | None):
+    if not isinstance(source, FitRecord | Sites | None):
         raise InputError(
             f"The source of a design is a {type(source).__name__}. Give a posterior from recover() "
             "or load(folder), or Sites to plan before any data."
         )
     if trace is not None:
         require_whole("trace", trace, 0)
-        count = len(source.traces) if isinstance(source, Posterior) else 0
+        count = len(source.traces) if isinstance(source, FitRecord) else 0
         if trace >= count:
             raise InputError(
                 f"trace is {trace}, but there are {count} fitted trace(s), counted from 0. Leave "
@@ -46,7 +46,7 @@ def _check_source(source: object, trace: int | None) -> None:
 
 
 def design(
-    source: Posterior | Sites | None = None,
+    source: FitRecord | Sites | None = None,
     *,
     fields_gauss: ArrayLike,
     pulses: ArrayLike,
@@ -89,7 +89,7 @@ def design(
     require_whole("seed", seed, 0)
     _check_source(source, trace)
     _check_signal(noise, decay_us, stretch)
-    if isinstance(source, Posterior):
+    if isinstance(source, FitRecord):
         trace = len(source.traces) - 1 if trace is None else trace
         transition = int(source.traces[trace].transition[-1]) if transition is None else transition
     delays = min_tau_us, max_tau_us, tau_step_us
@@ -99,7 +99,7 @@ def design(
     )
 
     random, cautions = np.random.default_rng(seed), []
-    if isinstance(source, Posterior):
+    if isinstance(source, FitRecord):
         belief = Belief.of_posterior(source, trace or 0, random)
     else:
         belief = Belief.of_sites(diamond() if source is None else source, random)

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from hmcjax.errors import InputError
 from hmcjax.mcmc.run import require_whole
-from hmcjax.spins.sites import column
-from hmcjax.spins.trace import Experiment
+from hmcjax.physics.sites import column
+from hmcjax.physics.trace import Experiment
 
 MOST_POINTS = 20_000
 US_PER_HOUR = 3.6e9

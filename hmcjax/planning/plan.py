@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hmcjax.errors import InputError
-from hmcjax.io.atomic import atomic_write
+from hmcjax.store.atomic import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd

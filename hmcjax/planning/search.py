@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hmcjax.physics.trace import Experiment
 from hmcjax.planning.belief import Belief
 from hmcjax.planning.limits import MOST_POINTS, Limits
 from hmcjax.planning.separation import Contest, Responses, no_separation
-from hmcjax.spins.trace import Experiment
 
 _POOL = 500
 _MOST_PER_ROUND = 100

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from hmcjax.physics.trace import Experiment
 from hmcjax.planning.belief import Belief
-from hmcjax.spins.trace import Experiment
 
 _RIVALS = 6
 _POINTS_PER_BLOCK = 1000

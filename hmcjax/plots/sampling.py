@@ -4,12 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from hmcjax.analysis.posterior import Posterior
 from hmcjax.analysis.prediction import chosen_trace
+from hmcjax.analysis.record import FitRecord
 from hmcjax.plots.style import BLUE, GREY, SERIES, labelled, legend_above, plain_numbers
 
 
-def errors(posterior: Posterior, trace: int = 0, *, ax: Axes | None = None) -> Axes:
+def errors(posterior: FitRecord, trace: int = 0, *, ax: Axes | None = None) -> Axes:
     """The RMS residual of each ensemble against the sweep, with warm-up shaded."""
     chosen_trace(posterior, trace)
     ax, thin = labelled(ax, "sweep", "RMS residual"), posterior.statistics.thin
@@ -30,7 +30,7 @@ def errors(posterior: Posterior, trace: int = 0, *, ax: Axes | None = None) -> A
     return ax
 
 
-def ladder(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
+def ladder(posterior: FitRecord, *, ax: Axes | None = None) -> Axes:
     """The rungs' β, and the share of swaps accepted between neighbours. A low step is a barrier."""
     ax, run = labelled(ax, "β (1 is the posterior)", "swaps accepted"), posterior.statistics
     betas = np.asarray(run.betas, dtype=float)

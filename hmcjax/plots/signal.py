@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from hmcjax.analysis.posterior import Posterior
-from hmcjax.analysis.prediction import chosen_trace
+from hmcjax.analysis.prediction import chosen_trace, fitted_signals
+from hmcjax.analysis.record import FitRecord
 from hmcjax.errors import InputError
 from hmcjax.plots.style import BLUE, GREY, TAU, labelled, legend_above, new_axes
 
 
 def fit(
-    posterior: Posterior,
+    posterior: FitRecord,
     trace: int = 0,
     *,
     tau_range_us: tuple[float, float] | None = None,
@@ -34,7 +34,10 @@ def fit(
     if isinstance(ax, Axes) or len(ax) != 2:
         raise InputError("ax must be a pair of axes, one for the fit and one for the residuals.")
     top, bottom = labelled(ax[0], "", "signal"), labelled(ax[1], TAU, "residual")
-    data, (mean, low, high) = data[shown], (part[shown] for part in posterior._fits[trace])
+    data, (mean, low, high) = (
+        data[shown],
+        (part[shown] for part in fitted_signals(posterior)[trace]),
+    )
     tau, size = data.tau_us, 4.5 if len(data) < 400 else 2.5
 
     top.plot(tau, data.signal, ".", color=GREY, markersize=size, label="data")
@@ -53,7 +56,7 @@ def fit(
     return top, bottom
 
 
-def decay(posterior: Posterior, trace: int = 0, *, ax: Axes | None = None) -> Axes:
+def decay(posterior: FitRecord, trace: int = 0, *, ax: Axes | None = None) -> Axes:
     """The envelope exp(−(τ/decay_us)^stretch) over the trace's τ, with its 95% band."""
     tau = np.linspace(0, chosen_trace(posterior, trace).tau_us.max(), 100)
     draws, ax = posterior.flat_draws(1000), labelled(ax, TAU, "envelope")

@@ -8,10 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hmcjax.analysis.detectability import NOTICED_FROM
+from hmcjax.analysis.detectability import detectability as detectability_chart
 from hmcjax.analysis.metrics import BAND_EDGES_KHZ
-from hmcjax.analysis.posterior import Posterior
-from hmcjax.analysis.spin_table import CONFIDENT, LIKELY
+from hmcjax.analysis.record import FitRecord
+from hmcjax.analysis.spin_table import CONFIDENT, LIKELY, spin_rows
 from hmcjax.errors import InputError
+from hmcjax.physics.known import ReferenceSpins
+from hmcjax.physics.simulate import Bath
+from hmcjax.physics.sites import Isotope
 from hmcjax.plots.style import (
     A_PAR,
     A_PERP,
@@ -24,9 +28,6 @@ from hmcjax.plots.style import (
     new_axes,
     plain_numbers,
 )
-from hmcjax.spins.known import ReferenceSpins
-from hmcjax.spins.simulate import Bath
-from hmcjax.spins.sites import Isotope
 
 _MOST_NUMBERED = 30
 
@@ -45,7 +46,7 @@ def _number(ax: Axes, places: np.ndarray) -> None:
 
 
 def couplings(
-    posterior: Posterior,
+    posterior: FitRecord,
     reference: Bath | ReferenceSpins | None = None,
     *,
     ax: Axes | None = None,
@@ -56,7 +57,7 @@ def couplings(
     ax, draws, rows = (
         labelled(ax, A_PAR, A_PERP),
         posterior.flat_draws(300),
-        posterior.spins(LIKELY),
+        spin_rows(posterior, LIKELY),
     )
     filled = np.isfinite(draws["a_par_khz"])
     cloud = draws["a_par_khz"][filled], np.abs(draws["a_perp_khz"][filled])
@@ -85,7 +86,7 @@ def couplings(
     return ax
 
 
-def k(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
+def k(posterior: FitRecord, *, ax: Axes | None = None) -> Axes:
     """The probability of each number of spins, with each ensemble's own as a line."""
     ax, counts = labelled(ax, "number of spins k", "probability"), posterior.draws["k"]
     edges = np.arange(max(counts.min() - 2, 0), counts.max() + 4) - 0.5
@@ -99,7 +100,7 @@ def k(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
 
 
 def k_by_band(
-    posterior: Posterior, edges_khz: Sequence[float] = BAND_EDGES_KHZ, *, ax: Axes | None = None
+    posterior: FitRecord, edges_khz: Sequence[float] = BAND_EDGES_KHZ, *, ax: Axes | None = None
 ) -> Axes:
     """The number of spins in bands of √(A∥² + A⊥²). A disc's area is its probability."""
     bands = list(zip(edges_khz[:-1], edges_khz[1:], strict=True))
@@ -120,12 +121,12 @@ def k_by_band(
     return ax
 
 
-def positions(posterior: Posterior, spins: Sequence[int] | None = None, *, ax: Any = None) -> Axes:
+def positions(posterior: FitRecord, spins: Sequence[int] | None = None, *, ax: Any = None) -> Axes:
     """The candidate sites of spins in space, on 3-D axes. A spin sits on one of its sites.
 
     `spins` are numbers from `spins()`. The default is the likely spins that are best placed.
     """
-    rows = posterior.spins(LIKELY if spins is None else 0)
+    rows = spin_rows(posterior, LIKELY if spins is None else 0)
     choices = rows["positions_ang"].map(len).astype(int)
     if spins is None:
         spins = sorted(choices[choices > 0].nsmallest(len(SERIES)).index)
@@ -153,10 +154,10 @@ def positions(posterior: Posterior, spins: Sequence[int] | None = None, *, ax: A
 
 
 def detectability(
-    posterior: Posterior, *, isotope: Isotope | str | None = None, ax: Axes | None = None
+    posterior: FitRecord, *, isotope: Isotope | str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Where one more spin would have been seen, with the likely spins on top."""
-    chart, ax = posterior.detectability(isotope=isotope), labelled(ax, A_PAR, A_PERP)
+    chart, ax = detectability_chart(posterior, None, None, isotope), labelled(ax, A_PAR, A_PERP)
     a_par, a_perp = chart["a_par_khz"].values, chart["a_perp_khz"].values
     zones = {"hidden": "#c4c4c4", "marginal": "#f6e3b4", "would be seen": "#e3f1fa"}
     levels = [-99, np.log(NOTICED_FROM / 6.25), np.log(NOTICED_FROM), 999]
@@ -164,7 +165,7 @@ def detectability(
     ax.contourf(a_par, a_perp, values, levels, colors=list(zones.values()))
     for name, colour in zones.items():
         ax.plot([], [], "s", color=colour, mec=GREY, mew=0.4, ms=8, label=name)
-    rows = posterior.spins(LIKELY)
+    rows = spin_rows(posterior, LIKELY)
     rows = rows[rows["isotope"] == chart.attrs["isotope"]]
     ax.plot(rows["a_par_khz"], rows["a_perp_khz"], "o", color=BLUE, ms=4, label="found")
     ax.set_xscale("asinh", linear_width=10)

@@ -1,0 +1,1 @@
+"""What a defect and its nuclei do. No sampler and no files."""

@@ -1,0 +1,153 @@
+"""Generated lattices with point-dipole couplings, for when there is no DFT table."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hmcjax.errors import InputError
+from hmcjax.physics.sites import CARBON_13, SILICON_29, Isotope, Sites, table_error_khz
+
+# (μ0/4π)·h·γe/2π: times a nucleus's γ/2π in kHz/G and over r³ in Å³, it gives kHz.
+_DIPOLE = 1e-7 * 6.62607015e-34 * 2.802495e10 * 1e34
+_MAX_RADIUS_ANG = 100.0
+
+_DIAMOND_CELL_ANG = 3.567
+_DIAMOND_BOND_ANG = _DIAMOND_CELL_ANG * 3**0.5 / 4
+# In the frame of the DFT table, whose origin is the relaxed nitrogen.
+_NV_VACANCY_Z_ANG = -1.702
+_NV_DIPOLE_Z_ANG = -2.19
+_SIC_A_ANG, _SIC_C_ANG = 3.073, 10.053
+_SIC_STACKING = {"hh": (0, -1, -2, -1), "kk": (0, 1, 0, -1)}
+
+# Median |A∥(dipole) − A∥(DFT)| round the NV centre, in shells with these edges.
+_ERROR_SHELLS_ANG = np.array([5.0, 8.0, 12.0, 16.0, 22.0])
+_ERROR_KHZ = np.array([19.0, 1.1, 0.2, 0.1])
+
+
+def _dipole_error_khz(distance_ang: np.ndarray) -> np.ndarray:
+    """The shells' errors joined by power laws, the innermost of which continues inwards."""
+    volume = _ERROR_SHELLS_ANG**3
+    knots, errors = np.log((volume[1:] + volume[:-1]) / 2) / 3, np.log(_ERROR_KHZ)
+    slope = (errors[1] - errors[0]) / (knots[1] - knots[0])
+    where = np.log(distance_ang)
+    return np.exp(np.interp(where, knots, errors) + slope * np.minimum(where - knots[0], 0))
+
+
+def _bond_feet(spacing: float, bond: float, stacking: Sequence[int], reach: float) -> np.ndarray:
+    """The lower atom of each bond along z in a tetrahedral crystal, but for that at the origin.
+
+    Bonds stand in triangular layers of the given `spacing`, shifted sideways by `stacking`.
+    """
+    height = 4 * bond / 3
+    across, up = int(1.2 * reach / spacing) + 3, int(reach / height) + 2
+    i, j, layer = np.mgrid[-across : across + 1, -across : across + 1, -up : up + 1].reshape(3, -1)
+    shift = np.take(stacking, layer, mode="wrap") / 3**0.5
+    feet = np.stack([spacing * (i + j / 2), spacing * (j * 3**0.5 / 2 + shift), height * layer], 1)
+    return feet[feet.any(axis=1)]
+
+
+def _dipole_sites(
+    spacing: float,
+    bond: float,
+    stacking: Sequence[int],
+    species: tuple[Isotope, Isotope],
+    *,
+    vacancy_z: float,
+    dipole_z: float,
+    radius_ang: float,
+    min_khz: float,
+    max_khz: float,
+    name: str,
+) -> Sites:
+    """A crystal of `species` (lower, upper) that lacks the bond whose foot is at `vacancy_z`."""
+    if not 5 <= radius_ang <= _MAX_RADIUS_ANG:
+        raise InputError(f"radius_ang is {radius_ang}, but must be from 5 to {_MAX_RADIUS_ANG:g}.")
+    feet = _bond_feet(spacing, bond, stacking, radius_ang) + [0, 0, vacancy_z]
+    position = np.concatenate([feet, feet + [0, 0, bond]])
+    distance = np.linalg.norm(position - [0, 0, dipole_z], axis=1)
+    inside = distance <= radius_ang
+    position, distance, kind = (
+        position[inside],
+        distance[inside],
+        np.flatnonzero(inside) // len(feet),
+    )
+
+    gamma = np.array([isotope.gamma_khz_per_gauss for isotope in species])[kind]
+    cosine = (position[:, 2] - dipole_z) / distance
+    sine = np.hypot(position[:, 0], position[:, 1]) / distance
+    strength = _DIPOLE * gamma / distance**3
+    a_par, a_perp = strength * (3 * cosine**2 - 1), np.abs(3 * strength * cosine * sine)
+    # Diamond's errors carry over to other hosts at the same distance in bond lengths.
+    scale = bond / _DIAMOND_BOND_ANG
+    error = _dipole_error_khz(distance / scale) / scale**3
+    error *= np.abs(gamma) / CARBON_13.gamma_khz_per_gauss
+    return Sites.from_couplings(
+        a_par,
+        a_perp,
+        position_ang=position,
+        isotope=np.array([isotope.name for isotope in species])[kind].tolist(),
+        min_khz=min_khz,
+        max_khz=max_khz,
+        error_khz=np.maximum(error, table_error_khz(a_par, a_perp)),
+        name=name,
+    )
+
+
+def diamond(
+    min_khz: float = 5.0,
+    max_khz: float = 250.0,
+    abundance: float = CARBON_13.abundance,
+    *,
+    radius_ang: float = 30.0,
+) -> Sites:
+    """The carbon sites within `radius_ang` of an NV centre, with the nitrogen at the origin.
+
+    Couplings are those of a point dipole. They are poor within about 10 Å, where `error_khz` is
+    wide to match.
+    """
+    return _dipole_sites(
+        _DIAMOND_CELL_ANG / 2**0.5,
+        _DIAMOND_BOND_ANG,
+        (0, 1, 2),
+        (CARBON_13, CARBON_13),
+        vacancy_z=_NV_VACANCY_Z_ANG,
+        dipole_z=_NV_DIPOLE_Z_ANG,
+        radius_ang=radius_ang,
+        min_khz=min_khz,
+        max_khz=max_khz,
+        name="diamond NV (point dipole)",
+    ).with_abundance(abundance)
+
+
+def silicon_carbide(
+    min_khz: float = 5.0,
+    max_khz: float = 250.0,
+    abundance: Mapping[str, float] | None = None,
+    *,
+    divacancy: str = "kk",
+    radius_ang: float = 30.0,
+) -> Sites:
+    """The ¹³C and ²⁹Si sites round an axial divacancy ("hh" or "kk") in 4H-SiC.
+
+    The silicon vacancy is the origin. The point dipole lies in the plane of its three carbon
+    neighbours, which carry the spin. `abundance` is, for example, `{"29Si": 0.0015}`.
+    """
+    if divacancy not in _SIC_STACKING:
+        raise InputError(
+            f"divacancy is {divacancy!r}, but must be 'hh' or 'kk'. The basal ones do not lie "
+            "along the c axis: give their couplings as a site table."
+        )
+    bond = 3 * _SIC_C_ANG / 16
+    sites = _dipole_sites(
+        _SIC_A_ANG,
+        bond,
+        _SIC_STACKING[divacancy],
+        (SILICON_29, CARBON_13),
+        vacancy_z=0.0,
+        dipole_z=-bond / 3,
+        radius_ang=radius_ang,
+        min_khz=min_khz,
+        max_khz=max_khz,
+        name=f"4H-SiC {divacancy} divacancy (point dipole)",
+    )
+    return sites if abundance is None else sites.with_abundance(abundance)

@@ -1,1 +1,0 @@
-"""Nuclear spin baths: sites, coherence, the spin model and its moves."""

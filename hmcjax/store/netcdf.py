@@ -1,0 +1,165 @@
+"""The layout of posterior.nc. docs/results.md describes it: change both, and the version."""
+
+import hashlib
+import io
+import json
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hmcjax.analysis.record import NUISANCE_VARIABLES, SLOT_VARIABLES, FitRecord
+from hmcjax.errors import InputError
+from hmcjax.mcmc.statistics import RunStatistics
+from hmcjax.physics.distant import DistantBath
+from hmcjax.physics.sites import Isotope, Sites
+from hmcjax.physics.trace import Trace
+from hmcjax.version import __version__
+
+FORMAT_VERSION = 1
+_RECORDS = ("settings", "notes", "extras", "traces", "sites", "statistics")
+_LAST_AXIS = {
+    **dict.fromkeys(SLOT_VARIABLES, "slot"),
+    **dict.fromkeys((*NUISANCE_VARIABLES, "rms_residual"), "trace"),
+}
+_STATISTICS_AXES = {
+    "betas": ("rung",),
+    "swaps_tried": ("gap",),
+    "swaps_accepted": ("gap",),
+    "round_trips": ("chain",),
+    "moves_tried": ("move", "rung"),
+    "moves_accepted": ("move", "rung"),
+}
+
+
+def _json(value: Any) -> str:
+    def plain(item: Any) -> Any:
+        return item.tolist() if hasattr(item, "tolist") else str(item)
+
+    return json.dumps(value, default=plain)
+
+
+def _draws(arrays: dict[str, np.ndarray]) -> xr.Dataset:
+    def axes(name: str, rank: int) -> tuple[str, ...]:
+        if rank == 3 and name in _LAST_AXIS:
+            return "chain", "draw", _LAST_AXIS[name]
+        return "chain", "draw", *(f"{name}_dim_{axis}" for axis in range(rank - 2))
+
+    data = xr.Dataset({name: (axes(name, a.ndim), a) for name, a in arrays.items()})
+    return data.assign_coords({axis: np.arange(size) for axis, size in data.sizes.items()})
+
+
+def _columns(table: Any, axis: str) -> xr.Dataset:
+    """The array fields of a dataclass."""
+    arrays = {f.name: getattr(table, f.name) for f in fields(table)}
+    return xr.Dataset(
+        {n: ((axis, "xyz")[: a.ndim], a) for n, a in arrays.items() if isinstance(a, np.ndarray)}
+    )
+
+
+def _groups(posterior: FitRecord) -> dict[str, xr.Dataset]:
+    sites, run = posterior.sites, asdict(posterior.statistics)
+    counts = {name: (axes, np.asarray(run.pop(name))) for name, axes in _STATISTICS_AXES.items()}
+    groups = {
+        "posterior": _draws(posterior.draws),
+        "warmup": _draws(posterior.warmup),
+        "statistics": xr.Dataset(counts),
+        "sites": _columns(sites, "row"),
+        "distant_bath": _columns(sites.distant, "row"),
+        **{f"trace_{i}": _columns(trace, "point") for i, trace in enumerate(posterior.traces)},
+    }
+    groups["posterior"].attrs = {
+        "format_version": FORMAT_VERSION,
+        "inference_library": "hmcjax",
+        "inference_library_version": __version__,
+        "seed": int(posterior.seed) if abs(posterior.seed) < 2**63 else str(posterior.seed),
+        "settings": _json(posterior.settings),
+        "notes": _json(posterior.notes),
+        "extras": _json(posterior.extras),
+        "traces": _json([{"name": t.name, "notes": t.notes} for t in posterior.traces]),
+        "sites": _json({"name": sites.name, "isotopes": [asdict(i) for i in sites.isotopes]}),
+        "statistics": _json(run),
+    }
+    return groups
+
+
+def _checksum(groups: dict[str, xr.Dataset]) -> str:
+    attrs = groups["posterior"].attrs
+    digest = hashlib.sha256("".join(str(attrs[name]) for name in ("seed", *_RECORDS)).encode())
+    for group in sorted(groups):
+        for name in sorted(map(str, groups[group].data_vars)):
+            values = groups[group][name].values.astype("<f8")
+            digest.update(f"{group}/{name}{values.shape}".encode())
+            digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
+    return digest.hexdigest()
+
+
+def encode(posterior: FitRecord) -> bytes:
+    """The file's bytes. They are made in memory, as HDF5 does not survive a full disk well."""
+    groups = _groups(posterior)
+    groups["posterior"].attrs["checksum"] = _checksum(groups)
+    packed = {"zlib": True, "complevel": 1, "shuffle": True}
+    encoding = {
+        f"/{group}": {name: packed for name, array in data.items() if array.size > 2000}
+        for group, data in groups.items()
+    }
+    tree, buffer = xr.DataTree.from_dict(groups), io.BytesIO()
+    tree.attrs = {name: groups["posterior"].attrs[name] for name in ("format_version", "seed")}
+    tree.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    return buffer.getvalue()
+
+
+def _posterior(groups: dict[str, xr.Dataset]) -> FitRecord:
+    attrs = groups["posterior"].attrs
+    record = {name: json.loads(attrs[name]) for name in _RECORDS}
+    traces = [f"trace_{index}" for index in range(len(record["traces"]))]
+    own = ("posterior", "warmup", "statistics", "sites", "distant_bath", *traces)
+    if _checksum({group: groups[group] for group in own}) != attrs["checksum"]:
+        raise ValueError("its contents do not match its checksum")
+    arrays: dict[str, dict[str, Any]] = {
+        group: {str(name): array.values for name, array in groups[group].items()} for group in own
+    }
+    run = {**record["statistics"], "move_names": tuple(record["statistics"]["move_names"])}
+    return FitRecord(
+        draws=arrays["posterior"],
+        traces=tuple(
+            Trace(**arrays[group], **words)
+            for group, words in zip(traces, record["traces"], strict=True)
+        ),
+        sites=Sites(
+            **arrays["sites"],
+            isotopes=tuple(Isotope(**isotope) for isotope in record["sites"]["isotopes"]),
+            distant=DistantBath(**arrays["distant_bath"]),
+            name=record["sites"]["name"],
+        ),
+        settings=record["settings"],
+        statistics=RunStatistics(**arrays["statistics"], **run),
+        warmup=arrays["warmup"],
+        seed=int(attrs["seed"]),
+        notes=tuple(record["notes"]),
+        extras=record["extras"],
+    )
+
+
+def decode(content: bytes, path: Path) -> FitRecord:
+    try:
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        version = groups["posterior"].attrs.get("format_version") if "posterior" in groups else None
+        if version is not None and version <= FORMAT_VERSION:
+            return _posterior(groups)
+    except MemoryError:
+        raise
+    except Exception as error:  # HDF5 reports damage with almost any type
+        raise InputError(
+            f"{path} is damaged, or is no saved run ({error}). Restore it from a copy, or fit "
+            "again into another folder."
+        ) from error
+    if version is None:
+        raise InputError(f"{path} was not saved by hmcjax. Give the folder that a fit wrote.")
+    raise InputError(
+        f"{path} has format version {version}, but this hmcjax reads up to {FORMAT_VERSION}. "
+        "Upgrade hmcjax to open it."
+    )
