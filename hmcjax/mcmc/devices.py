@@ -4,7 +4,8 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from threading import Thread
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hmcjax.errors import InputError
 from hmcjax.mcmc.chunk import Chunk, Walkers, advance
 from hmcjax.mcmc.schedule import Schedule, Tuning
+from hmcjax.mcmc.search import explore
 from hmcjax.mcmc.target import Target
 
 MOST_CPU_DEVICES = 16
@@ -71,16 +73,19 @@ def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool) -> Callable[..., Chunk]:
+def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches: bool) -> Any:
+    """The program that samples a chunk, or with `searches` the one that searches before it."""
     structure, static = description
     on_cpu = mesh.devices.flat[0].platform == "cpu"
 
-    def on_one_device(common: list[Any], marks: jax.Array, own: Any, walkers: Walkers) -> Chunk:
-        def one_problem(inputs: Any) -> Chunk:
+    def on_one_device(common: list[Any], marks: jax.Array, own: Any, walkers: Walkers) -> Any:
+        def one_problem(inputs: Any) -> Any:
             (leaves, tuning, shared_key), walkers = inputs
             choices = zip(leaves, common, static, strict=True)
             merged = [next(x for x in choice if x is not None) for choice in choices]
             schedule, target = jax.tree.unflatten(structure, merged)
+            if searches:
+                return explore(schedule.search, target, walkers.points, walkers.key, marks)
             return advance(schedule, target, walkers, tuning, shared_key, marks, keep_hot)
 
         # A CPU core is fastest with one problem in its cache; an accelerator wants them all.
@@ -120,7 +125,8 @@ class ShardedScan:
         pairs = list(zip(columns, same, strict=True))
         self._common = self._place([c[0] if s else None for c, s in pairs], EVERYWHERE)
         self._own = self._place([None if s else np.stack(c) for c, s in pairs], BY_PROBLEM)
-        self._scan = _compiled(self._mesh, descriptions[0], keep_hot)
+        self._scan = _compiled(self._mesh, descriptions[0], keep_hot, False)
+        self._search = _compiled(self._mesh, descriptions[0], False, True)
 
     def _padded(self, tree: Any, spec: PartitionSpec) -> Any:
         """Repeat problems and ensembles until they divide evenly among the devices."""
@@ -141,14 +147,35 @@ class ShardedScan:
             self._padded(tree, spec),
         )
 
+    def _arguments(
+        self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray, marks: np.ndarray
+    ) -> tuple[Any, ...]:
+        send = self._padded if jax.process_count() == 1 else self._place
+        own = (self._own, *send((tuning, shared_keys), BY_PROBLEM))
+        return self._common, send(marks, EVERYWHERE), own, send(walkers, BY_ENSEMBLE)
+
+    def _on_host(self, tree: Any) -> Any:
+        if jax.process_count() > 1:
+            tree = multihost_utils.process_allgather(tree, tiled=True)
+        problems, ensembles = self._shape
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:problems, :ensembles], tree)
+
     def __call__(
         self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray, marks: np.ndarray
     ) -> Chunk:
-        one_host = jax.process_count() == 1
-        send = self._padded if one_host else self._place
-        own = (self._own, *send((tuning, shared_keys), BY_PROBLEM))
-        chunk = self._scan(self._common, send(marks, EVERYWHERE), own, send(walkers, BY_ENSEMBLE))
-        if not one_host:
-            chunk = multihost_utils.process_allgather(chunk, tiled=True)
-        problems, ensembles = self._shape
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:problems, :ensembles], chunk)
+        return self._on_host(self._scan(*self._arguments(walkers, tuning, shared_keys, marks)))
+
+    def search(
+        self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray, span: np.ndarray
+    ) -> Walkers:
+        """The walkers after the schedule's search has run the rounds from span[0] to span[1]."""
+        points = self._search(*self._arguments(walkers, tuning, shared_keys, span))
+        return walkers._replace(points=self._on_host(points))
+
+    def compile_search(self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray) -> Thread:
+        """Start to compile the search, which can so overlap with compiling the scan."""
+        arguments = self._arguments(walkers, tuning, shared_keys, np.zeros(2, int))
+        # Tracing stays in this thread, whose precision and other JAX options it must see.
+        thread = Thread(target=self._search.lower(*arguments).compile, daemon=True)
+        thread.start()
+        return thread

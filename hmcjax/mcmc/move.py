@@ -22,9 +22,11 @@ class Context(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    tried: Bool[Array, ""]
-    accepted: Bool[Array, ""]
-    was_nan: Bool[Array, ""]
+    """Flags for a single proposal, or counts for several."""
+
+    tried: Array
+    accepted: Array
+    was_nan: Array
 
 
 class Move(eqx.Module):
@@ -32,6 +34,13 @@ class Move(eqx.Module):
 
     @abc.abstractmethod
     def propose(self, context: Context, state: State, target: Any) -> Proposal: ...
+
+    def transition(
+        self, context: Context, uniform: Float[Array, ""], state: State, target: Any
+    ) -> tuple[State, Outcome]:
+        """One step of one replica. A move that makes many proposals in a step overrides this,
+        and passes each through `accepts`."""
+        return step(self, context, uniform, state, target)
 
     def uniforms(self, target: Any) -> int:
         """Uniform numbers to draw ahead for each step, which is faster than using the key."""

@@ -24,6 +24,7 @@ from hmcjax.mcmc.tempering import UNSTARTED, Standing
 CONVERGED_R_HAT = 1.02
 CONVERGED_EFFECTIVE_SIZE = 200
 FEWEST_DRAWS_TO_CONVERGE = 100
+MOST_SEARCH_ROUNDS = 10_000  # before one chunk; it spaces the rounds' random numbers
 
 
 def require_whole(name: str, value: Any, least: int) -> None:
@@ -59,7 +60,11 @@ class Progress(NamedTuple):
 
 
 class Run:
-    """Samples a batch of like-shaped targets. Each has its own seed, ladder and step sizes."""
+    """Samples a batch of like-shaped targets. Each has its own seed, ladder and step sizes.
+
+    `convergence` replaces the default stopping rule. Given the run between two chunks, it returns
+    how far convergence is, from 0 to 1, or None if it did not look. It must read only the draws.
+    """
 
     @interruptible()
     def __init__(
@@ -72,7 +77,9 @@ class Run:
         starts: Sequence[Point] | None = None,
         keep_hot: bool = False,
         devices: Sequence[jax.Device] | None = None,
+        convergence: Callable[["Run"], float | None] | None = None,
     ) -> None:
+        self._convergence, self.converged_share = convergence, 0.0
         for block in schedule.blocks:
             block.move.check(targets[0])
         for seed in seeds:
@@ -101,7 +108,13 @@ class Run:
         # A chunk of no sweeps compiles the scan, and evaluates the start.
         began = time.perf_counter()
         walkers = Walkers(points, standing, keys[:, 1:])
-        first = self._scan(walkers, tuning, self._shared_keys, np.zeros(DRAWS_PER_CHUNK + 1, int))
+        inputs = walkers, tuning, self._shared_keys
+        compiling = None if schedule.search is None else self._scan.compile_search(*inputs)
+        try:
+            first = self._scan(*inputs, np.zeros(DRAWS_PER_CHUNK + 1, int))
+        finally:
+            if compiling:
+                compiling.join()
         self.compile_seconds = time.perf_counter() - began
         if not np.isfinite(first.draws.log_likelihood).all():
             raise InputError(
@@ -125,7 +138,15 @@ class Run:
         marks = length.thin * (before.done + np.minimum(np.arange(DRAWS_PER_CHUNK + 1), size))
         factor = self.schedule.ladder.warmup_factor(before.done / length.warmup) if warming else 1
         tuning = before.tuning._replace(betas=before.tuning.betas * factor)
-        chunk = self._scan(before.walkers, tuning, self._shared_keys, marks)
+        walkers, search = before.walkers, self.schedule.search
+        if (
+            warming
+            and search is not None
+            and (rounds := search.rounds(before.done / length.warmup))
+        ):
+            span = MOST_SEARCH_ROUNDS * (before.done // DRAWS_PER_CHUNK) + np.array([0, rounds])
+            walkers = self._scan.search(walkers, tuning, self._shared_keys, span)
+        chunk = self._scan(walkers, tuning, self._shared_keys, marks)
         self.progress = Progress(
             chunk.walkers,
             self._adapted(chunk) if warming else before.tuning,
@@ -179,6 +200,8 @@ class Run:
                         self.stopped = "time budget"
                     elif until_converged and self.converged():
                         self.stopped = "converged"
+                    if self.converged_share:
+                        bar.set_postfix_str(f"{self.converged_share:.0%} converged")
         except KeyboardInterrupt:
             if self.progress.done == 0:
                 raise
@@ -190,6 +213,11 @@ class Run:
 
     def converged(self) -> bool:
         """Whether the ensembles agree. It looks only after every fifth chunk."""
+        if self._convergence is not None:
+            if (share := self._convergence(self)) is None:
+                return False
+            self.converged_share = share
+            return share >= 1
         kept = self.progress.done - self.length.warmup
         if kept < FEWEST_DRAWS_TO_CONVERGE or kept % (5 * DRAWS_PER_CHUNK):
             return False

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.move import Context, Move, Outcome, correct, step
+from hmcjax.mcmc.move import Context, Move, Outcome, correct
+from hmcjax.mcmc.search import Search
 from hmcjax.mcmc.state import State
 from hmcjax.mcmc.target import Target
 from hmcjax.mcmc.tempering import AdaptiveLadder, Exchange, Ladder, Standing, exchange
@@ -34,17 +35,24 @@ class Block(eqx.Module):
 class Schedule(eqx.Module):
     """One sweep runs the blocks in order at every rung of the ladder.
 
-    If no block swaps, the sweep ends with one exchange.
+    If no block swaps, the sweep ends with one exchange. A `search` runs in warm-up only.
     """
 
     blocks: tuple[Block, ...]
     ladder: Ladder
+    search: Search | None
 
-    def __init__(self, blocks: Sequence[Block | Move], ladder: Ladder | None = None) -> None:
+    def __init__(
+        self,
+        blocks: Sequence[Block | Move],
+        ladder: Ladder | None = None,
+        search: Search | None = None,
+    ) -> None:
         if not blocks:
             raise InputError("A schedule needs at least one move.")
         self.blocks = tuple(b if isinstance(b, Block) else Block(b) for b in blocks)
         self.ladder = AdaptiveLadder() if ladder is None else ladder
+        self.search = search
 
 
 class Tuning(NamedTuple):
@@ -113,7 +121,7 @@ def _run_block(
     ) -> tuple[State, Outcome]:
         beta, scale = tuning.betas[rung], tuning.scales[number, rung]
         context = Context(key, uniform[:own], beta, scale, shared)
-        return step(block.move, context, uniform[own], state, target)
+        return block.move.transition(context, uniform[own], state, target)
 
     def run(population: Population, inputs: tuple[Array, Array]) -> tuple[Population, Array]:
         (states, standing, counts), (keys, uniform) = population, inputs

@@ -91,6 +91,9 @@ class Settings:
     draws: int | None = None
     ensembles: int | None = None
     walk_radius_ang: float = 5.0
+    nitrogen: str | int | None = None
+    azimuth_deg: Choice = None
+    splittings: bool | None = None
 
     @classmethod
     def of(cls, **options: Any) -> "Settings":

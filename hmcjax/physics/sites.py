@@ -14,6 +14,7 @@ from hmcjax.errors import InputError
 from hmcjax.physics.coherence import GAMMA_13C_KHZ_PER_GAUSS, GAMMA_29SI_KHZ_PER_GAUSS
 from hmcjax.physics.distant import DistantBath
 
+NV_ZERO_FIELD_MHZ = 2870.0
 _SAME_PLACE_ANG = 0.03  # allows for positions printed to two decimals
 _SAME_IMAGE_KHZ = 0.05  # DFT's numerical scatter between symmetric sites
 _SAME_COUPLING_KHZ = 0.005  # stricter, as no geometry confirms the symmetry
@@ -201,6 +202,16 @@ def _positions(position_ang: ArrayLike | None, length: int) -> np.ndarray:
     return position
 
 
+def _tensors(tensor_khz: ArrayLike, length: int) -> np.ndarray:
+    tensors = _real("tensor_khz", tensor_khz)
+    if tensors.shape != (length, 3, 3) or not np.isfinite(tensors).all():
+        raise InputError(
+            f"tensor_khz has shape {tensors.shape}, but must be ({length}, 3, 3) and finite: the "
+            "hyperfine tensor of each site, in kHz."
+        )
+    return tensors
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Sites:
     """Candidate sites, each of which holds at most one spin. Build with `from_couplings`.
@@ -218,6 +229,8 @@ class Sites:
     isotopes: tuple[Isotope, ...]
     distant: DistantBath
     name: str
+    tensor_khz: np.ndarray | None = None  # (site, 3, 3)
+    zero_field_mhz: float = NV_ZERO_FIELD_MHZ  # the defect's D, which matters in a tilted field
 
     @classmethod
     def from_couplings(
@@ -230,11 +243,14 @@ class Sites:
         min_khz: float = 5.0,
         max_khz: float = 250.0,
         error_khz: ArrayLike | None = None,
+        tensor_khz: ArrayLike | None = None,
         name: str = "sites",
     ) -> "Sites":
         """Keep the sites with min_khz < max(|A∥|, A⊥) < max_khz. Weaker ones go to `distant`.
 
         The defect's axis is the z axis. `error_khz` defaults to 0.1 kHz + 0.5% of the coupling.
+        `tensor_khz`, of shape (site, 3, 3), holds the full hyperfine tensors: a tilted field
+        needs them.
         """
         a_par, a_perp = couplings(a_par_khz, a_perp_khz)
         if a_par.size == 0:
@@ -261,7 +277,8 @@ class Sites:
             )
         table = position[kept], a_par[kept], a_perp[kept], kind[kept]
         distant = DistantBath.of(a_par[weak], a_perp[weak], kind[weak])
-        return cls(*table, _orbits(*table), error[kept], isotopes, distant, str(name))
+        tensors = None if tensor_khz is None else _tensors(tensor_khz, a_par.size)[kept]
+        return cls(*table, _orbits(*table), error[kept], isotopes, distant, str(name), tensors)
 
     @classmethod
     def from_bath_array(
@@ -301,6 +318,7 @@ class Sites:
             min_khz=min_khz,
             max_khz=max_khz,
             error_khz=error_khz,
+            tensor_khz=tensor,
             name=name,
         )
 

@@ -24,6 +24,7 @@ _LAST_AXIS = {
     **dict.fromkeys(SLOT_VARIABLES, "slot"),
     **dict.fromkeys((*NUISANCE_VARIABLES, "rms_residual"), "trace"),
 }
+_INNER_AXES = {"position_ang": ("xyz",), "tensor_khz": ("xyz", "xyz_2"), "levels": ("level",)}
 _STATISTICS_AXES = {
     "betas": ("rung",),
     "swaps_tried": ("gap",),
@@ -55,7 +56,11 @@ def _columns(table: Any, axis: str) -> xr.Dataset:
     """The array fields of a dataclass."""
     arrays = {f.name: getattr(table, f.name) for f in fields(table)}
     return xr.Dataset(
-        {n: ((axis, "xyz")[: a.ndim], a) for n, a in arrays.items() if isinstance(a, np.ndarray)}
+        {
+            name: ((axis, *_INNER_AXES.get(name, ())), array)
+            for name, array in arrays.items()
+            if isinstance(array, np.ndarray)
+        }
     )
 
 

@@ -1,0 +1,43 @@
+"""A warm-up that searches: steps towards a better fit, which owe nothing to detailed balance."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Int, PRNGKeyArray, UInt32
+
+from hmcjax.mcmc.state import Point
+
+
+class Search(eqx.Module):
+    """Each replica searches on its own, before each chunk of warm-up."""
+
+    @abc.abstractmethod
+    def improve(self, key: PRNGKeyArray, point: Point, target: Any) -> Point:
+        """One round, from one point. The result must have a prior density above zero."""
+
+    @abc.abstractmethod
+    def rounds(self, progress: float) -> int:
+        """The rounds to run when the fraction `progress` of warm-up is done."""
+
+
+def explore(
+    search: Search,
+    target: Any,
+    points: Point,
+    keys: UInt32[Array, "ensemble 2"],
+    span: Int[Array, " 2"],
+) -> Point:
+    """Run the rounds numbered from `span[0]` up to `span[1]`, on points (ensemble, replica)."""
+    ensembles, replicas = points.slots.count.shape
+    roots = jax.random.wrap_key_data(~keys, impl="threefry2x32")  # apart from the sweeps' keys
+
+    def one_round(number: Array, flat: Point) -> Point:
+        own = jax.vmap(lambda key: jax.random.split(jax.random.fold_in(key, number), replicas))
+        moved = jax.vmap(search.improve, (0, 0, None))(own(roots).reshape(-1), flat, target)
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, flat)
+
+    flat = jax.tree.map(lambda x: x.reshape(ensembles * replicas, *x.shape[2:]), points)
+    flat = jax.lax.fori_loop(span[0], span[1], one_round, flat)
+    return jax.tree.map(lambda x: x.reshape(ensembles, replicas, *x.shape[1:]), flat)
