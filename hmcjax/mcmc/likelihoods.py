@@ -40,6 +40,23 @@ def log_student_peak(dof: Array) -> Array:
     return series + 0.5 * jnp.log1p(-1 / (dof + 1) ** 2)
 
 
+def student_t_log_density(residual: Array, noise: Array, dof: Array) -> Array:
+    """The normalised log density of Student's t, accurate in float32 for any `dof`.
+
+    Args:
+        residual: Data minus prediction.
+        noise: The scale, in the units of the residual.
+        dof: The degrees of freedom, above zero. Large values give a Gaussian.
+
+    Returns:
+        One value for each residual.
+    """
+    # Γ's recurrence brings any ν into the range of the series.
+    peak = log_student_peak(dof + 2) + 0.5 * jnp.log(dof / (dof + 1) * (dof + 2) / (dof + 1))
+    misfit = (dof + 1) * jnp.log1p((residual / noise) ** 2 / dof)
+    return peak - 0.5 * misfit - jnp.log(math.tau**0.5 * noise)
+
+
 class Likelihood(eqx.Module):
     """A field that holds a prior becomes a parameter of that name."""
 
@@ -90,10 +107,7 @@ class StudentT(Likelihood):
 
     def __call__(self, data: Array, prediction: Array, params: dict[str, Array]) -> Array:
         dof, noise = self._value("dof", params), self._value("noise", params)
-        # Γ's recurrence brings any ν into the range of the series.
-        peak = log_student_peak(dof + 2) + 0.5 * jnp.log(dof / (dof + 1) * (dof + 2) / (dof + 1))
-        misfit = (dof + 1) * jnp.log1p(((data - prediction) / noise) ** 2 / dof)
-        return peak - 0.5 * misfit - jnp.log(math.tau**0.5 * noise)
+        return student_t_log_density(data - prediction, noise, dof)
 
 
 class Poisson(Likelihood):

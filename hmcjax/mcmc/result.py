@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hmcjax.errors import InputError
+from hmcjax.mcmc.advice import disagreement_warning, early_stop_warning, nan_warning, warmup_warning
 from hmcjax.mcmc.chunk import Draw
 from hmcjax.mcmc.diagnostics import effective_size, r_hat
 from hmcjax.mcmc.evidence import Evidence, stepping_stone
@@ -194,19 +195,16 @@ class Result:
         """What to read before trusting the result, each with its remedy."""
         statistics, prior, found = self.statistics, self.model.prior, []
         if statistics.nan_count:
-            found.append(
-                f"The likelihood was NaN for {statistics.nan_count} proposals, which were "
-                "rejected. The posterior and the evidence are those of the prior without that "
-                "region. Mend the forward model, or narrow the prior."
-            )
-        if statistics.sweeps <= statistics.warmup_sweeps:
-            found.append("The run stopped in warm-up, so its draws are no posterior. Run longer.")
+            remedy = "The evidence lacks it too. Mend the forward model, or narrow the prior."
+            found.append(nan_warning(f"{statistics.nan_count:,} rejected proposals", remedy))
+        length, finish = self.draws["log_likelihood"].shape[1], "Run for longer."
+        stop = warmup_warning(statistics, finish) or early_stop_warning(statistics, length, finish)
+        found += [stop] if stop else []
         rows = self._diagnostics
         if apart := [name for name, (ratio, _) in rows.items() if ratio > LARGEST_R_HAT]:
-            found.append(
-                f"The chains disagree on {', '.join(apart)} (R-hat above {LARGEST_R_HAT}). "
-                "Raise warmup and thin, or use more rungs."
-            )
+            sign = f"R-hat of {', '.join(apart)} is above {LARGEST_R_HAT}, where 1 is agreement"
+            remedy = "Raise warmup and thin, or use more rungs."
+            found.append(disagreement_warning(len(statistics.round_trips), [sign], remedy))
         elif few := [name for name, (_, size) in rows.items() if size < SMALLEST_EFFECTIVE_SIZE]:
             found.append(
                 f"There are fewer than {SMALLEST_EFFECTIVE_SIZE} effective draws of "

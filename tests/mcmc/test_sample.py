@@ -83,7 +83,7 @@ def test_nan_is_rejected_counted_and_reported():
     with pytest.warns(FitWarning) as caught:
         result = mcmc.sample(linear(broken_from=0.5), **SHORT)
     count = result.statistics.nan_count
-    assert count > 0 and f"NaN for {count} proposals" in str(caught[0].message)
+    assert count > 0 and f"number for {count:,} rejected proposals" in str(caught[0].message)
     assert (result.draws["line"][..., 0] < 0.5).all()
     assert np.isfinite(result.draws["log_likelihood"]).all()
 
@@ -110,7 +110,7 @@ def test_a_bad_start_is_refused(model, start, message):
 
 def test_a_run_out_of_time_says_that_it_is_no_posterior():
     result = short_run(linear(), time_budget_s=1e-9)
-    assert "stopped in warm-up" in result.warnings[0]
+    assert "ran out of time within warm-up" in result.warnings[0]
     with pytest.raises(InputError, match="stopped in warm-up"):
         result.evidence()
 
