@@ -1,10 +1,7 @@
 """report.html, and the shorter view that a notebook shows."""
 
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from hmcjax.analysis.detectability import NOTICED_FROM
@@ -12,7 +9,8 @@ from hmcjax.analysis.record import NUISANCE_VARIABLES, FitRecord
 from hmcjax.analysis.spin_table import CONFIDENT, spin_rows
 from hmcjax.analysis.verdict import R_HAT_LIMIT, diagnose, remarks, warning_texts
 from hmcjax.report import wording
-from hmcjax.report.wording import Table, cell, counted
+from hmcjax.report.templating import render
+from hmcjax.report.wording import Table, cell, counted, plain_name
 from hmcjax.version import __version__
 
 _UNFOLDED_ROWS = 15
@@ -22,36 +20,6 @@ _EXTRAS = {
     "stability": ("Stability under resampling", "How each spin fares when the data are resampled."),
     "best_fit": ("Best single fit", "One polished configuration. It carries no uncertainty."),
 }
-_NAMES = {
-    "a_par_khz": "A∥ (kHz)",
-    "a_perp_khz": "A⊥ (kHz)",
-    "rms_residual": "RMS residual",
-    "dof": "degrees of freedom of the noise",
-    "bath_strength": "strength of the distant bath",
-    "field_shift": "relative field shift",
-}
-
-
-def _name(key: str) -> str:
-    stem, bracket, index = key.partition("[")
-    plain = stem.replace("_", " ")
-    for suffix, unit in ((" khz", "kHz"), (" us", "µs"), (" gauss", "G")):
-        if plain.endswith(suffix):
-            plain = f"{plain.removesuffix(suffix)} ({unit})"
-    return _NAMES.get(stem, plain) + (f" [{index}" if bracket else "")
-
-
-@cache
-def _templates() -> jinja2.Environment:
-    folder = files("hmcjax.report") / "templates"
-    loader = jinja2.FunctionLoader(lambda name: (folder / name).read_text(encoding="utf-8"))
-    return jinja2.Environment(
-        loader=loader,
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
 
 
 def _answer(posterior: FitRecord) -> dict[str, Any]:
@@ -74,9 +42,9 @@ def _measurement(posterior: FitRecord, index: int) -> dict[str, Any]:
         values = posterior.draws[name][..., index].astype(float)
         middle, low, high = np.quantile(values, [0.5, 0.025, 0.975], method="nearest")
         if (values != middle).any():
-            rows.append([_name(name), cell(middle), f"{cell(low)} to {cell(high)}"])
+            rows.append([plain_name(name), cell(middle), f"{cell(low)} to {cell(high)}"])
         elif np.isfinite(middle) and middle != 0:
-            rows.append([_name(name), cell(middle), "fixed"])
+            rows.append([plain_name(name), cell(middle), "fixed"])
 
     def span(values: np.ndarray) -> str:
         return " to ".join(f"{end:g}" for end in np.unique([values.min(), values.max()]))
@@ -96,14 +64,14 @@ def _extras(posterior: FitRecord) -> list[tuple[str, str, Table]]:
         columns = posterior.extras[name]
         rows = [[cell(value, 5) for value in row] for row in zip(*columns.values(), strict=True)]
         heading, lead = _EXTRAS.get(name, (name, ""))
-        sections.append((heading, lead, Table([_name(key) for key in columns], rows)))
+        sections.append((heading, lead, Table([plain_name(key) for key in columns], rows)))
     return sections
 
 
 def _diagnostics(posterior: FitRecord) -> Table:
     rows = [
         [
-            _name(row.Index),
+            plain_name(row.Index),
             cell(row.r_hat) if not np.isfinite(row.r_hat) else f"{row.r_hat:.2f}",
             cell(np.round(row.ess)) + (" (constant)" if row.constant_chains else ""),
         ]
@@ -124,22 +92,25 @@ def _settings(posterior: FitRecord) -> Table:
         "stopped": run.stopped,
     }
     rows = [
-        [_name(key), ", ".join(map(cell, value)) if isinstance(value, list) else cell(value, 6)]
+        [
+            plain_name(key),
+            ", ".join(map(cell, value)) if isinstance(value, list) else cell(value, 6),
+        ]
         for key, value in facts.items()
     ]
     return Table(["setting", "value"], rows)
 
 
 def as_fragment(posterior: FitRecord) -> str:
-    return _templates().get_template("notebook.html").render(_answer(posterior))
+    return render("notebook.html", **_answer(posterior))
 
 
 def as_page(posterior: FitRecord) -> str:
     from hmcjax.report.figures import figures
 
-    page = _templates().get_template("report.html")
-    return page.render(
-        _answer(posterior),
+    return render(
+        "report.html",
+        **_answer(posterior),
         unfolded=max(_UNFOLDED_ROWS, len(spin_rows(posterior, CONFIDENT))),
         traces=[_measurement(posterior, index) for index in range(len(posterior.traces))],
         figures=figures(posterior),

@@ -12,11 +12,29 @@ from hmcjax.analysis.verdict import diagnose, fit_quality, remarks, warning_text
 _NARROWEST_KHZ = 0.002
 _MOST_DOUBTFUL_ROWS = 5
 _DOUBTFUL_FROM = 0.2
+_NAMES = {
+    "a_par_khz": "A∥ (kHz)",
+    "a_perp_khz": "A⊥ (kHz)",
+    "rms_residual": "RMS residual",
+    "dof": "degrees of freedom of the noise",
+    "bath_strength": "strength of the distant bath",
+    "field_shift": "relative field shift",
+}
 
 
 class Table(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
+
+
+def plain_name(key: str) -> str:
+    """A column's or a parameter's name as a heading, with its unit in brackets."""
+    stem, bracket, index = key.partition("[")
+    plain = stem.replace("_", " ")
+    for suffix, unit in ((" khz", "kHz"), (" us", "µs"), (" gauss", "G")):
+        if plain.endswith(suffix):
+            plain = f"{plain.removesuffix(suffix)} ({unit})"
+    return _NAMES.get(stem, plain) + (f" [{index}" if bracket else "")
 
 
 def counted(count: int, noun: str) -> str:
