@@ -2,14 +2,13 @@
 
 import argparse
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from hmcjax.errors import InputError
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.recover import warn
-from hmcjax.model.settings import Settings
+from hmcjax.model.settings import DEFINITIONS, INFERRED, LENGTH, MODEL, Definition, Settings
 from hmcjax.physics.lattices import diamond, silicon_carbide
 from hmcjax.physics.sites import Sites
 from hmcjax.readers.sites import read_sites
@@ -19,15 +18,10 @@ from hmcjax.store.writer import is_first_host
 
 INTERRUPTED = 130  # the shell's status for Ctrl-C
 _LATTICES: dict[str, Callable[..., Sites]] = {"diamond": diamond, "sic": silicon_carbide}
-_INFERRED = {
-    "noise": ("SIGMA", "standard deviation of a point"),
-    "offset": ("VALUE", "the signal at no coherence"),
-    "amplitude": ("VALUE", "its change at full coherence"),
-    "decay_us": ("US", "the envelope's 1/e time in tau (inf for no decay)"),
-    "stretch": ("VALUE", "the envelope's exponent"),
-    "bath_strength": ("VALUE", "depth of the distant bath (1 at the stated abundance)"),
-    "dof": ("VALUE", "degrees of freedom of Student's t noise (inf for Gaussian)"),
-}
+_INFERRED_FORMS = (
+    "A number, a comma list with one for each trace, or a prior CENTRE~SPREAD. The prior is "
+    "Gaussian for the offset, amplitude and azimuth, and Gaussian in the logarithm for the rest."
+)
 
 
 def _choice(text: str) -> Any:
@@ -73,55 +67,32 @@ def add_site_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _parsing(setting: Definition) -> dict[str, Any]:
+    """How argparse reads a setting, which follows from its type."""
+    kind = setting.type.removesuffix(" | None")
+    if setting.choices:
+        return {"choices": setting.choices}
+    if kind == "bool":
+        return {"action": argparse.BooleanOptionalAction}
+    readers = {"int": int, "float": float, "Choice": _choice, "ReferenceSpins": str}
+    return {"type": readers[kind], "metavar": setting.placeholder}
+
+
 def add_setting_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the model").add_argument
-    add(
-        "--couplings",
-        choices=["table", "relaxed", "free"],
-        help="pinned to the sites, around them (default), or with no lattice",
+    """An option for each field of `Settings`, and the seed."""
+    groups = {
+        MODEL: parser.add_argument_group(MODEL),
+        INFERRED: parser.add_argument_group(INFERRED, _INFERRED_FORMS),
+        LENGTH: parser.add_argument_group(LENGTH),
+    }
+    for setting in DEFINITIONS:
+        add = groups[setting.group].add_argument
+        add(f"--{setting.name.replace('_', '-')}", help=setting.help, **_parsing(setting))
+        if setting.name == "known":
+            add("--known-where", metavar="COLUMN=VALUE", help="Use only these rows of that list.")
+    groups[LENGTH].add_argument(
+        "--seed", type=int, default=0, metavar="S", help="Fixes the draws. Default: 0."
     )
-    add(
-        "--capacity",
-        type=int,
-        metavar="N",
-        help=f"the most spins in a draw (default: {Settings.capacity})",
-    )
-    add(
-        "--count-prior",
-        choices=["uniform", "binomial"],
-        help="on the number of spins: uniform (default), or from the abundance",
-    )
-    add("--known", metavar="FILE", help="a list of spins that are always present")
-    add("--known-where", metavar="COLUMN=VALUE", help="use only these rows of that list")
-    add(
-        "--field-uncertainty-gauss",
-        type=float,
-        metavar="GAUSS",
-        help="infer the field, with this standard deviation",
-    )
-    add(
-        "--delay-uncertainty-us",
-        type=float,
-        metavar="US",
-        help="infer a delay added to every tau, with this standard deviation",
-    )
-    add("--wasserstein", type=float, metavar="ZETA", help="weight of that term, from 0 to 1")
-    add("--preset", choices=["paper"], help="the paper's sampler and flat likelihood")
-    add("--walk-radius-ang", type=float, metavar="ANG", help="its step between sites (default: 5)")
-
-    add = parser.add_argument_group(
-        "inferred unless given",
-        "A number, a comma list with one for each trace, or a prior CENTRE~SPREAD. The prior is "
-        "Gaussian for the offset and amplitude, and Gaussian in the logarithm for the rest.",
-    ).add_argument
-    for name, (metavar, meaning) in _INFERRED.items():
-        add(f"--{name.replace('_', '-')}", type=_choice, metavar=metavar, help=meaning)
-
-    add = parser.add_argument_group("the run").add_argument
-    add("--seed", type=int, default=0, metavar="S", help="fixes the draws (default: 0)")
-    add("--effort", type=float, metavar="FACTOR", help="multiplies the run's length (default: 1)")
-    add("--draws", type=int, metavar="N", help="kept by each ensemble after warm-up")
-    add("--ensembles", type=int, metavar="N", help="default: one a device, and at least 2")
 
 
 def add_saving_options(parser: argparse.ArgumentParser, required: bool = True) -> Any:
@@ -141,7 +112,11 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--no-report", action="store_true", help="do not write report.html")
     add = parser.add_argument_group("stopping early").add_argument
     add("--time-budget", type=float, metavar="SECONDS", help="of sampling")
-    add("--until-converged", action="store_true", help="stop once the ensembles agree")
+    add(
+        "--until-converged",
+        action="store_true",
+        help="stop once the ensembles agree, even with --draws or table couplings",
+    )
 
 
 def run_keywords(args: argparse.Namespace) -> dict[str, Any]:
@@ -170,7 +145,7 @@ def sites_from(args: argparse.Namespace) -> Sites:
 
 
 def given_settings(args: argparse.Namespace) -> dict[str, Any]:
-    options = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
+    options = {setting.name: getattr(args, setting.name) for setting in DEFINITIONS}
     if args.known is not None:
         options["known"] = read_spins(args.known, where=args.known_where)
     elif args.known_where:

@@ -1,5 +1,7 @@
 """The main entry: from traces to a posterior over the spins."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -9,6 +11,7 @@ from typing import Any
 
 from hmcjax.errors import FitWarning, InputError
 from hmcjax.fitting.folder import Folder
+from hmcjax.fitting.keywords import takes_settings
 from hmcjax.fitting.memory import require_memory
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
@@ -106,6 +109,7 @@ def solve(
     return posterior
 
 
+@takes_settings
 def recover(
     traces: Trace | Sequence[Trace],
     sites: Sites | None = None,
@@ -118,7 +122,7 @@ def recover(
     resume: bool = False,
     overwrite: bool = False,
     report: bool = True,
-    **settings: Any,
+    **settings: object,
 ) -> Posterior:
     """Sample the posterior over the spins that gave one trace, or several of the same defect.
 
@@ -129,50 +133,33 @@ def recover(
     Args:
         traces: From `read_trace`. Several share their spins, and nothing else.
         sites: The candidate sites, from `read_sites`. By default, `diamond()`.
-        seed: The same seed gives the same draws.
-        progress: Show a progress bar in a terminal or notebook.
-        time_budget_s: Stop after about this many seconds of sampling.
-        until_converged: Stop before the end once the ensembles agree and have enough draws.
+        seed: 0 by default. On a CPU, the same seed gives the same draws.
+        progress: Show a progress bar in a terminal or notebook, as by default.
+        time_budget_s: Stop after about this many seconds of sampling. By default, no limit.
+        until_converged: Stop once the ensembles agree and have enough draws, even if `draws` is
+            given or the couplings are "table". Other fits always stop there.
         out: A folder for checkpoints and the result. One that holds a run is refused.
         resume: Continue the run in `out`, or start it if there is none. The input must be the
             same, except that a larger `draws` extends the run.
         overwrite: Replace the run in `out`.
-        report: Write report.html into `out`.
+        report: Write report.html into `out`, as by default.
 
-    Settings of the model:
-        couplings: "relaxed" (the default) lets them move around those of the sites, "table" pins
-            them there, and "free" uses no lattice.
-        capacity: The most spins that a draw can hold, beside the known ones: 96 by default.
-        count_prior: The prior on their number: "uniform" (the default), or "binomial" for sites
-            that are filled at their isotope's abundance.
-        known: Spins that are always present, from `read_spins`. Those with errors move within them.
-        field_uncertainty_gauss, delay_uncertainty_us: Above zero, the field or a delay added to
-            every τ is inferred, with this prior standard deviation.
-        wasserstein: The weight ζ, from 0 (the default) to 1, of the Wasserstein term in the
-            likelihood. Above 0 the probabilities are not calibrated.
-        preset: "paper" runs the paper's sampler, with its flat likelihood and fixed readout.
-        walk_radius_ang: The reach of that sampler's step between sites: 5 Å by default.
-
-    Settings that are inferred unless given:
-        offset, amplitude: The signal at no coherence, and its change at full coherence.
-        decay_us, stretch: The envelope. `decay_us=inf` is no decay.
-        bath_strength: The distant bath's depth, where 1 is that of the sites' abundance.
-        noise: The standard deviation of a point, or of one with the median error bar.
-        dof: The degrees of freedom of Student's t noise. `inf` is Gaussian noise, which is the
-            default if `noise` is fixed or `wasserstein` is used.
-
-        Each takes a number, a list with one for each trace, or a prior `{"centre": c, "spread":
-        s}`. That prior is Gaussian for offset and amplitude, and in the logarithm for the rest.
-
-    Settings of the run's length:
-        effort: Multiplies the number of sweeps, warm-up included: 1 by default.
-        draws: The draws that each ensemble keeps after warm-up: by default about 250, and 125
-            or 187 with `table` couplings.
-        ensembles: The number of independent ladders: by default one a device, and at least 2.
+    Returns:
+        The posterior. Print it for a summary, and start from its `spins()` and `warnings`.
 
     Raises:
         InputError: For unusable input, a folder that must not or cannot be written, or a run that
             would not fit in memory.
+
+    Example:
+        >>> import numpy as np
+        >>> import hmcjax
+        >>> sites = hmcjax.Sites.from_couplings([-40, 25, 70], [30, 45, 20])
+        >>> bath, tau_us = hmcjax.Bath([25], [45]), np.linspace(0.1, 6, 60)
+        >>> trace = hmcjax.simulate(bath, tau_us, pulses=8, field_gauss=400, noise=0.01, seed=1)
+        >>> posterior = hmcjax.recover(trace, sites, couplings="table", capacity=2, noise=0.01)
+        >>> posterior.spins(0.9)[["a_par_khz", "a_perp_khz"]].round().values.tolist()
+        [[25.0, 45.0]]
     """
     problem = pose(traces, sites, **settings)
     notes = axis_notes(problem)
