@@ -56,6 +56,48 @@ def test_silicon_carbide_has_the_right_bonds_signs_and_stacking(divacancy, mirro
     assert (tree.query(below * [1, 1, 0] + [0, 0, 10.053 / 4])[0].max() < 1e-3) == mirrored
 
 
+@pytest.mark.parametrize("lattice", [diamond, silicon_carbide])
+def test_tensors_are_dipolar_and_hold_the_couplings(lattice):
+    sites = lattice(**EVERY_SITE)
+    tensor = sites.tensor_khz
+    np.testing.assert_allclose(tensor[:, 2, 2], sites.a_par_khz, atol=1e-9)
+    np.testing.assert_allclose(np.hypot(*tensor[:, 2, :2].T), sites.a_perp_khz, atol=1e-9)
+    np.testing.assert_allclose(tensor, tensor.transpose(0, 2, 1), atol=1e-9)
+    values = np.linalg.eigvalsh(tensor / sites.gamma_khz_per_gauss[:, None, None])
+    np.testing.assert_allclose(values / values[:, 2:], np.tile([-0.5, -0.5, 1], (len(sites), 1)))
+
+
+def test_diamond_tensors_have_the_frame_and_signs_of_dft(data_dir):
+    table, sites = np.loadtxt(data_dir / "nv-2.txt"), diamond()
+    far = np.linalg.norm(sites.position_ang - [0, 0, -2.19], axis=1) > 12
+    dft = 1e3 * table[KDTree(table[:, 2:5]).query(sites.position_ang[far])[1], 5:]
+    ours = sites.tensor_khz[far][:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+    assert (np.median(np.abs(ours - dft), axis=0) < 0.1 * np.median(np.abs(dft), axis=0)).all()
+
+
+def test_silicon_carbide_has_its_dipole_height_errors_and_zero_field_splitting():
+    sites = silicon_carbide(min_khz=0, radius_ang=22)
+    from_dipole = sites.position_ang - [0, 0, -0.5]
+    distance = np.linalg.norm(from_dipole, axis=1)
+    # A dipolar tensor's long axis points at the dipole.
+    strength = 2 * 19885 / 1.07084 * sites.gamma_khz_per_gauss / distance**3
+    turned = np.einsum("sij,sj->si", sites.tensor_khz, from_dipole)
+    np.testing.assert_allclose(turned, strength[:, None] * from_dipole, rtol=1e-3, atol=1e-6)
+
+    nv, scale = diamond(min_khz=0, radius_ang=22), 1.885 / 1.5446
+    nv_distance = np.linalg.norm(nv.position_ang - [0, 0, -2.19], axis=1)
+    carbon = sites.gamma_khz_per_gauss > 0
+    for radius in (11, 13):
+        scaled = np.median(nv.error_khz[np.abs(nv_distance * scale - radius) < 0.5]) / scale**3
+        assert (
+            2 < np.median(sites.error_khz[carbon & (np.abs(distance - radius) < 0.5)]) / scaled < 5
+        )
+    assert sites.error_khz[distance > 10].min() > 0.2
+
+    purified = silicon_carbide(abundance={"29Si": 0.002}, divacancy="hh", radius_ang=8)
+    assert (sites.zero_field_mhz, purified.zero_field_mhz, nv.zero_field_mhz) == (1305, 1336, 2870)
+
+
 def test_options_reach_the_table():
     sites = diamond(20, 100, 0.001, radius_ang=15)
     strength = np.maximum(np.abs(sites.a_par_khz), sites.a_perp_khz)
