@@ -1,6 +1,6 @@
 """The signal that the draws predict, and how far the data lie from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,23 +38,27 @@ def experiment_like(
     pulses: ArrayLike | None,
     field_gauss: ArrayLike | None,
     transition: ArrayLike | None,
+    levels: ArrayLike | None = None,
+    tilt_deg: ArrayLike | None = None,
 ) -> Experiment:
     """The points `tau_us`, with the settings of a fitted trace wherever none are given."""
     fitted, tau = chosen_trace(posterior, trace), np.ravel(tau_us)
-    settings = {}
-    given = {"pulses": pulses, "field_gauss": field_gauss, "transition": transition}
+    settings: dict[str, Any] = {}
+    given = {"pulses": pulses, "field_gauss": field_gauss, "tilt_deg": tilt_deg}
+    given |= {} if transition is None else {"transition": transition}
+    given |= {"levels": levels} if levels is not None or transition is None else {}
     for name, value in given.items():
         own = getattr(fitted, name)
         if value is not None:
-            settings[name] = np.ravel(value) if np.ndim(value) else value
+            settings[name] = np.ravel(value) if np.ndim(value) and name != "levels" else value
         elif (own == own[0]).all():
             settings[name] = own[0]
         elif np.array_equal(tau, fitted.tau_us):
             settings[name] = own
         else:
             raise InputError(
-                f"The trace {fitted.name!r} has several values of {name}. Give {name}: one "
-                "value, or one for each τ."
+                f"The trace {fitted.name!r} has several values of {name}. Give {name}"
+                f"{' or transition' * (name == 'levels')}: one value, or one for each τ."
             )
     return Experiment(tau, **settings)
 
@@ -70,10 +74,9 @@ def drawn_signals(
 
 
 def summarise(posterior: FitRecord, experiment: Experiment, trace: int, level: float = 0.95) -> Fit:
-    columns = experiment.tau_us, experiment.pulses, experiment.field_gauss, experiment.transition
     tails, blocks = [(1 - level) / 2, (1 + level) / 2], []
     for start in range(0, len(experiment), _BLOCK_POINTS):
-        block = Experiment(*(column[start : start + _BLOCK_POINTS] for column in columns))
+        block = Experiment(**experiment.settings(slice(start, start + _BLOCK_POINTS)))
         values = drawn_signals(posterior, block, trace, _DRAWS)
         blocks.append(np.vstack([values.mean(axis=0), np.quantile(values, tails, axis=0)]))
     return Fit(*np.concatenate(blocks, axis=1))
@@ -95,7 +98,9 @@ def stated_noise(posterior: FitRecord, trace: int) -> float:
 
 def sweep_order(trace: Trace) -> np.ndarray:
     """The order that makes neighbours of points with one setting and adjacent τ."""
-    return np.lexsort((trace.tau_us, trace.pulses, trace.field_gauss, trace.transition))
+    return np.lexsort(
+        (trace.tau_us, trace.pulses, trace.field_gauss, trace.tilt_deg, *trace.levels.T)
+    )
 
 
 def point_scatter(trace: Trace, mean: np.ndarray) -> float:

@@ -9,12 +9,17 @@ import numpy as np
 
 from hmcjax.errors import InputError
 from hmcjax.mcmc.statistics import RunStatistics
+from hmcjax.physics.signal import FRAME_VARIABLES
 from hmcjax.physics.sites import Sites
 from hmcjax.physics.trace import Trace
 
 Summary = TypeVar("Summary")
 
-SLOT_VARIABLES = ("a_par_khz", "a_perp_khz", "site", "isotope")
+# Every run has the first four. The others are there if the fit modelled them.
+SLOT_VARIABLES = (
+    *("a_par_khz", "a_perp_khz", "site", "isotope"),
+    *("splitting_hz", "width_hz", *FRAME_VARIABLES),
+)
 NUISANCE_VARIABLES = (
     "offset",
     "amplitude",

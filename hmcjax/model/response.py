@@ -12,10 +12,10 @@ from hmcjax.model.priors import padded_orbits
 from hmcjax.model.product import encode
 from hmcjax.model.settings import Settings
 from hmcjax.physics.background import bath_depth
-from hmcjax.physics.coherence import Precession, depth, dip_depths
-from hmcjax.physics.signal import delayed
+from hmcjax.physics.coherence import depth, dip_depths
+from hmcjax.physics.precession import Nucleus, Precession
 from hmcjax.physics.sites import Sites, gammas_of
-from hmcjax.physics.trace import Experiment
+from hmcjax.physics.trace import Experiment, delayed
 
 LARGEST_TABLE_BYTES = 2**28
 COARSEST_CELL_KHZ = (3.0, 5.0)
@@ -158,11 +158,13 @@ class Response(eqx.Module):
         precession = self._precession(isotope)
         if axis is not None:
             precession = precession.shifted(axis[0], 1e-3 * axis[1])
-        return depth(a_par, a_perp, precession)
+        return depth(Nucleus(a_par, a_perp), precession)
 
     def depths(self, a_par: Array, a_perp: Array, isotope: Array) -> Float[Array, "point spin"]:
         """1 − M of many spins at the stated field, laid out for a matrix product."""
-        return depth(a_par, a_perp, jax.tree.map(lambda x: x[:, None], self._precession(isotope)))
+        return depth(
+            Nucleus(a_par, a_perp), jax.tree.map(lambda x: x[..., None], self._precession(isotope))
+        )
 
     def bath(self, axis: tuple[Array, Array] | None) -> Float[Array, " point"]:
         """The distant bath's depth. To it a change of field is a delay in proportion to τ."""

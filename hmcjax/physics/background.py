@@ -15,4 +15,5 @@ def bath_depth(sites: Sites, experiment: Experiment) -> np.ndarray:
     bath = sites.distant
     gamma = np.array([kind.gamma_khz_per_gauss for kind in sites.isotopes])[bath.isotope]
     spins = np.array([kind.abundance for kind in sites.isotopes])[bath.isotope] * bath.count
-    return spins @ dip_depths(experiment, bath.a_par_khz, bath.a_perp_khz, gamma)
+    couplings = bath.a_par_khz, bath.a_perp_khz, gamma
+    return spins @ dip_depths(experiment, *couplings, zero_field_mhz=sites.zero_field_mhz)

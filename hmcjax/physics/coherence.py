@@ -1,78 +1,37 @@
 """The dip that one nuclear spin cuts into the electron's coherence.
 
-One formula serves NumPy in float64 on the host and JAX in float32 on the device. It has no
+One kernel serves NumPy in float64 on the host and JAX in float32 on the device. It has no
 division that can vanish and no arccos, so it is smooth on resonance.
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hmcjax.physics.precession import NV_ZERO_FIELD_MHZ, Nucleus, Precession, Vector
 from hmcjax.physics.trace import Experiment
 
 GAMMA_13C_KHZ_PER_GAUSS = 1.07084
 GAMMA_29SI_KHZ_PER_GAUSS = -0.84655
 
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(7)]
-_COSINE = [(-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in range(7)]
+_UNKNOWN_AZIMUTHS = np.pi * (np.arange(3) + 0.5) / 3  # their mean is right up to cos 5φ
 
 
-def _half_angle(turns: Any) -> tuple[Any, Any]:
-    """sin and cos of π·turns, up to one sign that they share."""
+def _cos_pi(turns: Any) -> Any:
     xp = turns.__array_namespace__()
-    rest = turns - xp.round(turns)
+    rest = 0.5 - xp.abs(turns - 2 * xp.round(0.5 * turns))
     if not isinstance(turns, jax.Array) or turns.dtype != np.float32:
-        return xp.sin(np.pi * rest), xp.cos(np.pi * rest)
+        return xp.sin(np.pi * rest)
     # XLA does not vectorise sin on CPUs. On this range the series is exact to float32.
-    square = rest * rest
-    sine, cosine = _SINE[-1], _COSINE[-1]
-    for odd, even in zip(_SINE[-2::-1], _COSINE[-2::-1], strict=True):
-        sine, cosine = sine * square + odd, cosine * square + even
-    return sine * rest, cosine
-
-
-class Precession(eqx.Module):
-    """The free precession of one isotope at each point. Settings shared by all have length 1."""
-
-    tau_ms: Any
-    larmor_khz: Any  # |γB|
-    sign: Any  # of A∥ in the precession frequency, from γ and the transition
-    larmor_turns: Any  # whole turns removed in float64, so that float32 keeps the phase
-    sin_half: Any
-    cos_half: Any
-    pulses: Any  # None when every point has `most_pulses`
-    most_pulses: int = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, experiment: Experiment, gamma_khz_per_gauss: ArrayLike) -> "Precession":
-        """`gamma_khz_per_gauss` broadcasts against the points, which are the last axis."""
-
-        def shared(values: np.ndarray) -> np.ndarray:
-            return values[:1] if (values == values[0]).all() else values
-
-        gamma = np.asarray(gamma_khz_per_gauss)
-        tau_ms = experiment.tau_us * 1e-3
-        larmor = np.abs(gamma) * shared(experiment.field_gauss)
-        turns = larmor * tau_ms - np.round(larmor * tau_ms)
-        sign = -np.sign(gamma) * shared(experiment.transition)
-        pulses = experiment.pulses if shared(experiment.pulses).size > 1 else None
-        most = int(experiment.pulses.max())
-        return cls(tau_ms, larmor, sign, turns, *_half_angle(turns), pulses, most)
-
-    def extra_turns(self, field_shift: Any, delay_ms: Any) -> Any:
-        """The Larmor phase gained from a relative change of field and a delay added to τ."""
-        return self.larmor_khz * (field_shift * (self.tau_ms + delay_ms) + delay_ms)
-
-    def shifted(self, field_shift: Any, delay_ms: Any) -> "Precession":
-        """The same at a field of B·(1 + field_shift) and at τ + delay."""
-        turns = self.larmor_turns + self.extra_turns(field_shift, delay_ms)
-        larmor = self.larmor_khz * (1 + field_shift)
-        rest = (turns, *_half_angle(turns), self.pulses, self.most_pulses)
-        return Precession(self.tau_ms + delay_ms, larmor, self.sign, *rest)
+    square, sine = rest * rest, _SINE[-1]
+    for coefficient in _SINE[-2::-1]:
+        sine = sine * square + coefficient
+    return sine * rest
 
 
 def _chebyshev(cosine: Any, sine_squared: Any, order: Any, highest: int) -> tuple[Any, Any]:
@@ -92,43 +51,98 @@ def _chebyshev(cosine: Any, sine_squared: Any, order: Any, highest: int) -> tupl
     return first, second
 
 
-def depth(a_par_khz: Any, a_perp_khz: Any, precession: Precession) -> Any:
-    """The dip depth 1 − M, with the couplings broadcast against the points.
+class Axes(NamedTuple):
+    """All that the signal needs of the two precession vectors.
 
-    With α and β the phases gained in τ with the electron in m_s and in 0, and
+    Reversing the second vector and the sign of its frequency changes nothing, so the angle
+    between them is made acute. The dips then lie where the frequencies' sum puts them.
+    """
+
+    sum_khz: Any  # f₀ + f₁ − 2·|γB|
+    difference_khz: Any  # f₁ − f₀
+    m_x_squared: Any
+    one_minus_m_z: Any
+    shift_gain: Any  # the change of the sum for a unit shift along the field
+
+    @classmethod
+    def of(cls, fields: Sequence[Vector], larmor_khz: Any) -> "Axes":
+        """From what each level adds to the Larmor vector, which lies along z."""
+        (x_0, y_0, extra_0), (x_1, y_1, extra_1) = fields
+        z_0, z_1 = larmor_khz + extra_0, larmor_khz + extra_1
+        across_0, across_1 = x_0 * x_0 + y_0 * y_0, x_1 * x_1 + y_1 * y_1
+        xp = (z_0 + z_1 + across_1).__array_namespace__()
+        f_0, f_1 = xp.sqrt(z_0 * z_0 + across_0 + 1e-12), xp.sqrt(z_1 * z_1 + across_1 + 1e-12)
+        # f − |γB| and 1 − m_z are small differences of large numbers: avoid the subtraction.
+        detuning_0 = (extra_0 * (larmor_khz + z_0) + across_0) / (f_0 + larmor_khz)
+        detuning_1 = (extra_1 * (larmor_khz + z_1) + across_1) / (f_1 + larmor_khz)
+        cross = y_0 * z_1 - z_0 * y_1, z_0 * x_1 - x_0 * z_1, x_0 * y_1 - y_0 * x_1
+        m_x_squared = sum(part * part for part in cross) / (f_0 * f_1) ** 2
+        m_z = (x_0 * x_1 + y_0 * y_1 + z_0 * z_1) / (f_0 * f_1)
+        detuning_1 = xp.where(m_z < 0, -f_1 - larmor_khz, detuning_1)
+        return cls(
+            detuning_0 + detuning_1,
+            detuning_1 - detuning_0,
+            m_x_squared,
+            m_x_squared / (1 + xp.abs(m_z)),
+            z_0 / f_0 + xp.where(m_z < 0, -z_1, z_1) / f_1,
+        )
+
+
+def _resonance(axes: Axes, precession: Precession, shift_khz: Any) -> tuple[Any, Any]:
+    """2 m_x² sin²(α/2) sin²(β/2), and 1 + cos φ, which nears zero in a dip."""
+    detuning = axes.sum_khz + axes.shift_gain * shift_khz
+    cos_sum = _cos_pi(2 * precession.larmor_turns + detuning * precession.tau_ms)
+    cos_difference = _cos_pi(axes.difference_khz * precession.tau_ms)
+    tilt = axes.one_minus_m_z
+    one_plus = (2 - tilt) * cos_sum * cos_sum + tilt * cos_difference * cos_difference
+    return 0.5 * axes.m_x_squared * (cos_difference - cos_sum) ** 2, one_plus
+
+
+def line_depth(axes: Axes, precession: Precession, shift_khz: Any = 0.0) -> Any:
+    """The dip depth 1 − M of one line, with both of its frequencies moved by `shift_khz`.
+
+    With α and β the phases gained in τ in the two levels, and
     cos φ = cos α cos β − m_z sin α sin β,
 
         1 − M = 2 m_x² sin²(α/2) sin²(β/2) · g²(Nφ/2) / cos²(φ/2),
 
     where g is sin for even N and cos for odd N.
     """
-    larmor, shift = precession.larmor_khz, precession.sign * a_par_khz
-    along, across_squared = larmor + shift, a_perp_khz * a_perp_khz
-    xp = (along + across_squared).__array_namespace__()
-    frequency = xp.sqrt(along * along + across_squared + 1e-12)
-    m_x_squared = across_squared / (frequency * frequency)
-    # 1 − m_z and f̃ − f_L are small differences of large numbers: write them without subtracting.
-    tilt = across_squared / (frequency * (frequency + xp.abs(along)))
-    tilt = xp.where(along > 0, tilt, 2 - tilt)
-    detuning = (shift * (larmor + along) + across_squared) / (frequency + larmor)
-
-    sin_a, cos_a = _half_angle(precession.larmor_turns + detuning * precession.tau_ms)
-    sin_b, cos_b = precession.sin_half, precession.cos_half
-    sines, cosines = sin_a * sin_b, cos_a * cos_b
-    cross = 4 * tilt * sines * cosines
-    one_plus = 2 * (cosines - sines) ** 2 + cross
-    one_minus = 2 * (sin_a * cos_b + cos_a * sin_b) ** 2 - cross
-
+    strength, one_plus = _resonance(axes, precession, shift_khz)
+    one_minus = 2 - one_plus
     pulses = precession.most_pulses if precession.pulses is None else precession.pulses
     first, second = _chebyshev(
-        (one_plus - one_minus) / 2, one_plus * one_minus, pulses // 2, precession.most_pulses // 2
+        one_plus - 1, one_plus * one_minus, pulses // 2, precession.most_pulses // 2
     )
     even, odd = 2 * one_minus * second * second, (first - one_minus * second) ** 2
     if precession.pulses is None:
-        gain = odd if pulses % 2 else even
-    else:
-        gain = xp.where(pulses % 2, odd, even)
-    return 2 * m_x_squared * sines * sines * gain
+        return strength * (odd if pulses % 2 else even)
+    return strength * strength.__array_namespace__().where(pulses % 2, odd, even)
+
+
+def depth(nucleus: Nucleus, precession: Precession) -> Any:
+    """1 − M, averaged over the shifts ±splitting/2 ± width that other nuclei cause.
+
+    A sequence too short to resolve four lines gets two with the same RMS shift, or one.
+    """
+    axes = Axes.of(precession.hyperfine_fields(nucleus), precession.larmor_khz)
+    if precession.lines == 1:
+        return line_depth(axes, precession)
+    half, width = 5e-4 * nucleus.splitting_hz, 1e-3 * nucleus.width_hz
+    shifts = [half + width, half - width]
+    if precession.lines == 2:
+        shifts = [(half * half + width * width + 1e-18) ** 0.5]
+    depths = [line_depth(axes, precession, sign * shift) for shift in shifts for sign in (1, -1)]
+    return sum(depths[1:], depths[0]) / len(depths)
+
+
+def blurred_depth(nucleus: Nucleus, precession: Precession) -> Any:
+    """Roughly 1 − M, with its fringes averaged out, so that a coarse grid can find a spin."""
+    axes = Axes.of(precession.hyperfine_fields(nucleus), precession.larmor_khz)
+    strength, one_plus = _resonance(axes, precession, 0.0)
+    pulses = precession.most_pulses if precession.pulses is None else precession.pulses
+    square = 1.0 * pulses * pulses
+    return strength * square / (1 + square * one_plus)
 
 
 def dip_depths(
@@ -136,19 +150,38 @@ def dip_depths(
     a_par_khz: ArrayLike,
     a_perp_khz: ArrayLike,
     gamma_khz_per_gauss: ArrayLike = GAMMA_13C_KHZ_PER_GAUSS,
+    splitting_hz: ArrayLike = 0.0,
+    width_hz: ArrayLike = 0.0,
+    *,
+    azimuth: ArrayLike | None = None,
+    in_plane_khz: ArrayLike = (0.0, 0.0, 0.0),
+    zero_field_mhz: float = NV_ZERO_FIELD_MHZ,
 ) -> np.ndarray:
-    """1 − M of each spin at each point, in float64, with shape (spin, point)."""
-    spins = np.broadcast_arrays(*np.atleast_1d(a_par_khz, a_perp_khz, gamma_khz_per_gauss))
-    a_par, a_perp, gamma = (np.asarray(column, dtype=np.float64) for column in spins)
-    depths = np.empty((a_par.size, len(experiment)))
+    """1 − M of each spin at each point, in float64, with shape (spin, point).
+
+    The keywords are those of `Nucleus`, for a tilted field. With no `azimuth` the result is the
+    mean over it. A splitting or width of NaN counts as none.
+    """
+    azimuths = [0.0 if azimuth is None else azimuth]
+    if azimuth is None and experiment.tilted:
+        azimuths = list(_UNKNOWN_AZIMUTHS)
+    given = gamma_khz_per_gauss, a_par_khz, a_perp_khz, *np.asarray(in_plane_khz), *azimuths
+    lines = (np.nan_to_num(np.asarray(values, float)) for values in (splitting_hz, width_hz))
+    spins = np.array(np.broadcast_arrays(*np.atleast_1d(*lines, *given)), float)
+    line_count = 4 if spins[1].any() else 2 if spins[0].any() else 1
+    depths = np.zeros((spins.shape[1], len(experiment)))
     # Blocks that fit the processor's cache are several times faster than one large pass.
     block = max(1, 8192 // len(experiment))
-    for value in np.unique(gamma):
-        precession, chosen = Precession.of(experiment, value), np.flatnonzero(gamma == value)
+    for gamma in np.unique(spins[2]):
+        precession = Precession.of(experiment, gamma, line_count, zero_field_mhz)
+        chosen = np.flatnonzero(spins[2] == gamma)
         for start in range(0, chosen.size, block):
             rows = chosen[start : start + block]
-            depths[rows] = depth(a_par[rows, None], a_perp[rows, None], precession)
-    return depths
+            splitting, width, _, a_par, a_perp, rr, tt, rt, *angles = spins[:, rows, None]
+            for angle in angles:
+                nucleus = Nucleus(a_par, a_perp, splitting, width, angle, (rr, tt, rt))
+                depths[rows] += depth(nucleus, precession)
+    return depths / len(azimuths)
 
 
 def coherence(

@@ -1,4 +1,4 @@
-"""The noiseless signal of posterior draws, on the host."""
+"""The noiseless signal of draws, on the host. Predictions, simulations and plans all come here."""
 
 from collections.abc import Mapping
 
@@ -6,67 +6,103 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmcjax.physics.background import bath_depth
-from hmcjax.physics.coherence import Precession, depth, dip_depths
+from hmcjax.errors import InputError
+from hmcjax.physics.coherence import depth, dip_depths
+from hmcjax.physics.factors import FACTORS
+from hmcjax.physics.factors.envelope import Envelope
+from hmcjax.physics.factors.factor import Setup
+from hmcjax.physics.precession import Nucleus, Precession, own_frames
 from hmcjax.physics.sites import Sites
-from hmcjax.physics.trace import Experiment
+from hmcjax.physics.splittings import lines_felt
+from hmcjax.physics.trace import Experiment, delayed
 
+Draws = Mapping[str, np.ndarray]
+# The slot variables of a tilted fit: the bearing of `Nucleus`'s axis r, and its `in_plane_khz`.
+FRAME_VARIABLES = ("bearing_deg", "a_rr_excess_khz", "a_tt_excess_khz", "a_rt_khz")
 # Up to this many dip depths, NumPy finishes before JAX has compiled.
-_MOST_ON_HOST = 8_000_000
-_DRAWS_PER_CALL = 16
+_MOST_ON_HOST = 4_000_000
+_SPINS_PER_CALL, _DRAWS_PER_CALL = 16, 25  # one shape for any bath, so one compilation
 _SHIFT_NODES = 5
 
 
-def delayed(experiment: Experiment, delay_us: np.ndarray | float, field_shift: float) -> Experiment:
-    """The same points at τ + delay and at a field of B·(1 + field_shift)."""
-    return Experiment(
-        np.maximum(experiment.tau_us + delay_us, 0.0),
-        experiment.pulses,
-        experiment.field_gauss * (1 + field_shift),
-        experiment.transition,
-    )
+def require_tensors(sites: Sites) -> np.ndarray:
+    """The sites' full tensors, which a tilted field needs."""
+    if sites.tensor_khz is None:
+        raise InputError(
+            f"The field is tilted, but {sites.name} has no full hyperfine tensors. Give a table "
+            "with Axx, Ayy, Azz, Axy, Axz and Ayz, or leave it out to use the generated lattice."
+        )
+    return sites.tensor_khz
+
+
+def frame_draws(tensor_khz: np.ndarray) -> dict[str, np.ndarray]:
+    """`FRAME_VARIABLES` of spins with these tensors."""
+    bearing, in_plane = own_frames(tensor_khz)
+    return dict(zip(FRAME_VARIABLES, (np.degrees(bearing), *in_plane), strict=True))
+
+
+def _spin_columns(draws: Draws, experiment: Experiment, sites: Sites, trace: int) -> np.ndarray:
+    """The fields of `Nucleus`, as (field, draw, slot)."""
+    zeros = np.zeros(draws["a_par_khz"].shape)
+    if experiment.tilted and "bearing_deg" not in draws and "site" in draws:
+        on_site = draws["site"][..., None, None] >= 0
+        draws = {**draws, **frame_draws(on_site * require_tensors(sites)[draws["site"]])}
+    names = ("a_par_khz", "a_perp_khz", "splitting_hz", "width_hz", *FRAME_VARIABLES)
+    columns = np.array([np.nan_to_num(draws.get(name, zeros)) for name in names], float)
+    azimuth = draws["azimuth_deg"][:, trace, None] if "azimuth_deg" in draws else 0.0
+    columns[4] = np.radians(azimuth - columns[4])
+    return columns
 
 
 @jax.jit
-def _device_product(precession: Precession, couplings: jax.Array, shifts: jax.Array) -> jax.Array:
+def _device_product(precession: Precession, spins: jax.Array, shifts: jax.Array) -> jax.Array:
     def one_draw(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        (a_par, a_perp), (field_shift, delay_us) = inputs
+        columns, (field_shift, delay_us) = inputs
+        *own, rr, tt, rt = columns[:, :, None]
         shifted = precession.shifted(field_shift, 1e-3 * delay_us)
-        return jnp.prod(1 - depth(a_par[:, None], a_perp[:, None], shifted), axis=0)
+        return 1 - depth(Nucleus(*own, (rr, tt, rt)), shifted)  # type: ignore[call-arg]
 
-    return jax.lax.map(one_draw, (couplings, shifts))
+    return jnp.prod(jax.lax.map(one_draw, (spins.swapaxes(0, 1), shifts)), axis=1)
 
 
 def _product(
-    experiment: Experiment, gamma: float, couplings: np.ndarray, shifts: np.ndarray
+    experiment: Experiment, sites: Sites, gamma: float, spins: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
-    """∏ M of one isotope. `couplings` is (draw, 2, slot), with zeros for no spin."""
-    draws, _, slots = couplings.shape
-    distinct, index = np.unique(couplings[:, 0] + 1j * couplings[:, 1], return_inverse=True)
-    if distinct.size * len(experiment) <= _MOST_ON_HOST and not np.ptp(shifts, axis=0).any():
-        moved = delayed(experiment, shifts[0, 1], shifts[0, 0])
-        rows = 1 - dip_depths(moved, distinct.real, distinct.imag, gamma)
+    """∏ M of one isotope. `spins` is (field, draw, slot), with zeros for no spin."""
+    _, draws, slots = spins.shape
+    distinct, index = np.unique(spins.reshape(len(spins), -1), axis=1, return_inverse=True)
+    lines = max(2, lines_felt(experiment)) if spins[2:4].any() else 1
+    work = distinct.shape[1] * len(experiment) * (4 if lines > 1 else 1)
+    small = draws == 1 or work <= _MOST_ON_HOST
+    if small and not np.ptp(shifts, axis=0).any():
+        a_par, a_perp, splitting, width, azimuth = distinct[:5]
+        rows = 1 - dip_depths(
+            delayed(experiment, shifts[0, 1], shifts[0, 0]),
+            *(a_par, a_perp, gamma, splitting, width),
+            azimuth=azimuth,
+            in_plane_khz=distinct[5:],
+            zero_field_mhz=sites.zero_field_mhz,
+        )
         return np.stack([rows[draw].prod(axis=0) for draw in index.reshape(draws, slots)])
-    precession = Precession.of(experiment, gamma)
+    precession = Precession.of(experiment, gamma, lines, sites.zero_field_mhz)
+    spins = np.pad(spins, ((0, 0), (0, 0), (0, -slots % _SPINS_PER_CALL)))
     calls = np.arange(draws + -draws % _DRAWS_PER_CALL).reshape(-1, _DRAWS_PER_CALL) % draws
-    parts = [_device_product(precession, couplings[call], shifts[call]) for call in calls]
-    return np.concatenate(parts)[:draws].astype(float)
+    product = np.ones((calls.size, len(experiment)))
+    for block in np.split(spins, spins.shape[2] // _SPINS_PER_CALL, axis=2):
+        product *= np.concatenate(
+            [_device_product(precession, block[:, c], shifts[c]) for c in calls]
+        )
+    return product[:draws]
 
 
-def _background(sites: Sites, experiment: Experiment, shifts: np.ndarray) -> np.ndarray:
-    """The distant bath's depth. To it a change of field looks like a delay in proportion to τ."""
-    if not np.ptp(shifts, axis=0).any():
-        return bath_depth(sites, delayed(experiment, shifts[0, 1], shifts[0, 0]))
+def _delay_nodes(experiment: Experiment, shifts: np.ndarray) -> np.ndarray:
     delay = shifts[:, :1] * experiment.tau_us + shifts[:, 1:]
-    nodes = np.linspace(delay.min(axis=0), delay.max(axis=0), _SHIFT_NODES)
-    depths = np.stack([bath_depth(sites, delayed(experiment, node, 0.0)) for node in nodes])
-    return np.stack(
-        [np.interp(*point) for point in zip(delay.T, nodes.T, depths.T, strict=True)], 1
-    )
+    count = _SHIFT_NODES if np.ptp(shifts, axis=0).any() else 1
+    return np.linspace(delay.min(axis=0), delay.max(axis=0), count)
 
 
 def signals(
-    draws: Mapping[str, np.ndarray],
+    draws: Draws,
     experiment: Experiment,
     sites: Sites,
     trace: int = 0,
@@ -76,24 +112,27 @@ def signals(
 ) -> np.ndarray:
     """The signal (draw, point) of flat draws, with the nuisance parameters of trace `trace`.
 
-    `damp_whole` lets the decay damp the offset too. `coherent` leaves the offset out.
+    A factor takes part if the draws hold its parameters. `damp_whole` lets the envelope damp the
+    offset too, and `coherent` leaves the offset out.
     """
 
     def own(name: str) -> np.ndarray:
         return np.asarray(draws[name], float)[:, trace, None]
 
-    shifts = np.hstack([own("field_shift"), own("delay_us")])
-    envelope = np.exp(-((experiment.tau_us / own("decay_us")) ** own("stretch")))
-    signal = own("amplitude") * envelope
-    if own("bath_strength").any():
-        signal = signal * np.exp(-own("bath_strength") * _background(sites, experiment, shifts))
-    couplings = np.stack([draws["a_par_khz"], draws["a_perp_khz"]], axis=1).astype(float)
+    axis = {name: own(name) for name in ("field_shift", "delay_us")}
+    shifts = np.hstack(list(axis.values()))
+    setup = Setup(experiment, sites, _delay_nodes(experiment, shifts))
+    signal, damping = own("amplitude") * np.ones(len(experiment)), 1.0
+    for kind in FACTORS:
+        if all(name in draws for name in kind.names):
+            value = kind.of(setup).value(axis | {name: own(name) for name in kind.names})
+            signal = signal * value
+            damping = value if damp_whole and kind is Envelope else damping
+    spins = _spin_columns(draws, experiment, sites, trace)
     for number, isotope in enumerate(sites.isotopes):
-        held = np.isfinite(couplings[:, 0]) & (draws["isotope"] == number)
+        held = np.isfinite(draws["a_par_khz"]) & (draws["isotope"] == number)
         if held.any():
-            first = np.argsort(~held, axis=1, kind="stable")[:, None, : held.sum(axis=1).max()]
-            packed = np.take_along_axis(np.where(held[:, None], couplings, 0.0), first, axis=2)
-            signal = signal * _product(experiment, isotope.gamma_khz_per_gauss, packed, shifts)
-    if coherent:
-        return signal
-    return signal + own("offset") * (envelope if damp_whole else 1.0)
+            first = np.argsort(~held, axis=1, kind="stable")[None, :, : held.sum(axis=1).max()]
+            packed = np.take_along_axis(np.where(held, spins, 0.0), first, axis=2)
+            signal *= _product(experiment, sites, isotope.gamma_khz_per_gauss, packed, shifts)
+    return signal if coherent else signal + own("offset") * damping

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from hmcjax.errors import InputError
 from hmcjax.physics.coherence import GAMMA_13C_KHZ_PER_GAUSS, GAMMA_29SI_KHZ_PER_GAUSS
 from hmcjax.physics.distant import DistantBath
+from hmcjax.physics.precession import NV_ZERO_FIELD_MHZ
 
-NV_ZERO_FIELD_MHZ = 2870.0
 _SAME_PLACE_ANG = 0.03  # allows for positions printed to two decimals
 _SAME_IMAGE_KHZ = 0.05  # DFT's numerical scatter between symmetric sites
 _SAME_COUPLING_KHZ = 0.005  # stricter, as no geometry confirms the symmetry
@@ -202,14 +202,15 @@ def _positions(position_ang: ArrayLike | None, length: int) -> np.ndarray:
     return position
 
 
-def _tensors(tensor_khz: ArrayLike, length: int) -> np.ndarray:
-    tensors = _real("tensor_khz", tensor_khz)
-    if tensors.shape != (length, 3, 3) or not np.isfinite(tensors).all():
+def tensors(tensor_khz: ArrayLike, length: int) -> np.ndarray:
+    """Checked hyperfine tensors."""
+    full = _real("tensor_khz", tensor_khz)
+    if full.shape != (length, 3, 3) or not np.isfinite(full).all():
         raise InputError(
-            f"tensor_khz has shape {tensors.shape}, but must be ({length}, 3, 3) and finite: the "
+            f"tensor_khz has shape {full.shape}, but must be ({length}, 3, 3) and finite: the "
             "hyperfine tensor of each site, in kHz."
         )
-    return tensors
+    return full
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -277,8 +278,8 @@ class Sites:
             )
         table = position[kept], a_par[kept], a_perp[kept], kind[kept]
         distant = DistantBath.of(a_par[weak], a_perp[weak], kind[weak])
-        tensors = None if tensor_khz is None else _tensors(tensor_khz, a_par.size)[kept]
-        return cls(*table, _orbits(*table), error[kept], isotopes, distant, str(name), tensors)
+        full = None if tensor_khz is None else tensors(tensor_khz, a_par.size)[kept]
+        return cls(*table, _orbits(*table), error[kept], isotopes, distant, str(name), full)
 
     @classmethod
     def from_bath_array(

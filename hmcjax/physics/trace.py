@@ -177,6 +177,13 @@ def join(experiments: Sequence[Experiment]) -> Experiment:
     return Experiment(**{n: np.concatenate([getattr(e, n) for e in experiments]) for n in SETTINGS})
 
 
+def delayed(experiment: Experiment, delay_us: ArrayLike, field_shift: float = 0.0) -> Experiment:
+    """The same points at τ + delay and at a field of B·(1 + field_shift)."""
+    tau_us = np.maximum(experiment.tau_us + delay_us, 0.0)
+    moved = {"tau_us": tau_us, "field_gauss": experiment.field_gauss * (1 + field_shift)}
+    return Experiment(**experiment.settings() | moved)
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Trace(Experiment):
     """A measured signal, on any linear scale, with the settings of each point.

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hmcjax.physics.coherence import Precession, coherence, depth, dip_depths
+from hmcjax.physics.coherence import coherence, depth, dip_depths
+from hmcjax.physics.precession import Nucleus, Precession
 from hmcjax.physics.trace import Experiment
 
 CARBON, SILICON = 1.07084, -0.84655
@@ -15,7 +16,8 @@ SPIN_X, SPIN_Z = np.array([[0, 0.5], [0.5, 0]]), np.diag([0.5, -0.5])
 def propagated(experiment, a_par, a_perp, gamma):
     """1 − M from the 2×2 propagators of H = −γB·Iz + m_s(A∥·Iz + A⊥·Ix)."""
     depths = []
-    for tau, pulses, field, m_s in zip(*vars(experiment).values(), strict=True):
+    columns = experiment.tau_us, experiment.pulses, experiment.field_gauss, experiment.transition
+    for tau, pulses, field, m_s in zip(*columns, strict=True):
         steps = []
         for level in (0, m_s):
             energy, basis = np.linalg.eigh(
@@ -101,7 +103,7 @@ def test_float32_stays_close_to_float64(pulses, longest_us, limit):
     a_par, a_perp = random.uniform([[-100], [0]], 100, (2, 100)).astype(np.float32)
     experiment = Experiment(np.linspace(0, longest_us, 400), np.resize(pulses, 400), 403)
     precession = single_precision(Precession.of(experiment, CARBON))
-    rounded = jax.jit(depth)(a_par[:, None], a_perp[:, None], precession)
+    rounded = jax.jit(depth)(Nucleus(a_par[:, None], a_perp[:, None]), precession)
     assert rounded.dtype == np.float32
     assert np.abs(rounded - dip_depths(experiment, a_par, a_perp)).max() < limit
 
@@ -110,7 +112,7 @@ def test_gradients_are_finite_at_special_points_and_match_differences():
     tau = [0, 3.3, *resonant_tau_us(20, 30, 400, np.arange(3)), 1e3 / (4 * 400 * CARBON)]
     experiment = Experiment(tau, [16, 7, 16, 7, 32, 2], 400)
     precession = single_precision(Precession.of(experiment, CARBON))
-    slope = jax.jit(jax.jacrev(lambda spin: depth(spin[0], spin[1], precession)))
+    slope = jax.jit(jax.jacrev(lambda spin: depth(Nucleus(spin[0], spin[1]), precession)))
     for spin in ([0, 0], [20, 0], [-400 * CARBON, 0], [-400 * CARBON, 10]):
         assert np.isfinite(slope(np.float32(spin))).all()
     spin, steps = np.array([20.0, 30.0]), 1e-4 * np.eye(2)
@@ -124,4 +126,4 @@ def test_shifted_precession_is_that_of_the_shifted_experiment(field_shift, delay
     tau, field = np.linspace(1, 20, 50), np.resize([403.0, 100.0], 50)
     shifted = Precession.of(Experiment(tau, 32, field), gamma).shifted(field_shift, delay_us / 1e3)
     expected = dip_depths(Experiment(tau + delay_us, 32, field * (1 + field_shift)), 25, 40, gamma)
-    np.testing.assert_allclose(depth(25.0, 40.0, shifted), expected[0], atol=1e-9)
+    np.testing.assert_allclose(depth(Nucleus(25.0, 40.0), shifted), expected[0], atol=1e-9)
