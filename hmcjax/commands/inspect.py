@@ -5,7 +5,7 @@ import sys
 import warnings
 from typing import Any
 
-from hmcjax.commands.trace_options import add_trace_options, options_for_each
+from hmcjax.commands.trace_options import TRACE_HELP, add_trace_options, read_each
 from hmcjax.errors import FitWarning
 from hmcjax.physics.axis_check import check_axis
 from hmcjax.physics.coherence import GAMMA_13C_KHZ_PER_GAUSS
@@ -20,9 +20,7 @@ def add_parser(subparsers: Any) -> None:
         description="Print the points as CSV: tau_us,signal[,noise]. Notes go to standard error. "
         "With the pulses and the field, also check that the dips fall where 13C puts them.",
     )
-    parser.add_argument(
-        "trace", metavar="TRACE", help="a text table, .xlsx, .npy, .npz or qudi file"
-    )
+    parser.add_argument("trace", metavar="TRACE", help=TRACE_HELP)
     add_trace_options(parser)
     parser.set_defaults(run=run)
 
@@ -39,7 +37,7 @@ def _expected_dips(trace: Trace) -> str:
 def run(args: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
-        points = read_points(args.trace, **options_for_each(args, 1)[0])
+        (points,) = read_each(read_points, args, [args.trace])
     alerts = [str(warning.message) for warning in caught]
     notes = [note for note in points.notes if not any(alert.endswith(note) for alert in alerts)]
     if not points.lacking:

@@ -24,12 +24,21 @@ GAUSS = _spellings({"g gs gauss oe": 1.0, "mt millitesla": 10.0, "t tesla": 1e4}
 ANGSTROMS = _spellings({"a aa ang angstrom angstroms": 1.0, "nm": 10.0, "pm": 0.01})
 UNITS = {*MICROSECONDS, *KILOHERTZ, *GAUSS, *ANGSTROMS}
 
-TIME_WORDS = {"tau", "taus", "time", "times", "t", "delay", "spacing"}
-SIGNAL_WORDS = {"signal", "sig", "contrast", "coherence", "px", "probability", "population"}
+TIME_WORDS = {"tau", "taus", "time", "times", "t", "delay", "delays", "spacing"}
+SIGNAL_WORDS = {
+    "signal",
+    "signals",
+    "sig",
+    "contrast",
+    "coherence",
+    "px",
+    "probability",
+    "population",
+}
 COUNT_WORDS = {"count", "counts", "cts", "photons"}
 ERROR_WORDS = {
     *("noise", "err", "errs", "error", "errors", "yerr", "dy", "unc", "uncertainty"),
-    *("sigma", "std", "stdev", "stddev", "stderr", "sd", "sem", "deviation"),
+    *("sigma", "std", "stdev", "stddev", "stderr", "sd", "sem", "ste", "deviation"),
 }
 FREQUENCY_WORDS = {"frequency", "freq", "detuning"}
 FAMILIAR = {

@@ -1,14 +1,13 @@
 """The signal of a trace and its error bars, from one column or from two readouts."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from hmcjax.errors import InputError
 from hmcjax.readers.headers import COUNT_WORDS, ERROR_WORDS, SIGNAL_WORDS, TIME_WORDS, Header
-from hmcjax.readers.table import Table, option
+from hmcjax.readers.options import Choice
+from hmcjax.readers.questions import Blank, option
+from hmcjax.readers.table import Table
 
-Choice = str | int | Sequence[str | int]
 COMBINATIONS = {"difference": "a − b", "contrast": "2(a − b)/(a + b)", "ratio": "a/b"}
 
 
@@ -59,14 +58,19 @@ def find_signal(
         raise table.error(f"there is no column of signal beside τ. {table.listing()}")
     if len(found) == 1 or (len(found) == 2 and (paired or counts)):
         return sorted(found, key=lambda column: table.headers[column].key() == "signal2"), []
+    by_readout = sorted(found, key=lambda column: table.headers[column].says({"dark"}))
+    pairs = zip(by_readout, ("bright", "dark"), strict=False)
+    if len(found) == 2 and all(table.headers[column].says({word}) for column, word in pairs):
+        return by_readout, []
     unnamed = not any(table.headers[column].text for column in found)
     if len(found) == 2 and unnamed and _could_be_error_bars(table, *found):
         return found[:1], found[1:]
-    raise table.error(
+    raise table.ask(
         f"the signal could be any of {table.label(*found[:20])}. Choose one with "
         f"{option('signal_column')}, and its error bars with {option('noise_column')}. For two "
         f"readout phases pass {option('combine', 'difference')}, and for photon counts "
-        f"{option('counts', True)}, with both columns named if there are more than two."
+        f"{option('counts', True)}, with both columns named if there are more than two.",
+        signal_column=Blank("COLUMN"),
     )
 
 
@@ -86,10 +90,11 @@ def find_noise(table: Table, free: list[int], signal: list[int]) -> list[int]:
     others = [column for column in free if column not in found and table.headers[column].words]
     found = [bars for bars in found if not any(belongs(bars, column) for column in others)]
     if len(found) > 1 or (found and len(signal) == 2):
-        raise table.error(
+        raise table.ask(
             f"it is not clear how to take from {table.label(*found)} the error bars of "
             f"{table.label(*signal)}. Name one for each with {option('noise_column')}, or pass "
-            f"{option('noise_column', 'none')}."
+            f"{option('noise_column', 'none')}.",
+            noise_column=Blank("COLUMN"),
         )
     return found
 

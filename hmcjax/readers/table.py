@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 from hmcjax.errors import FitWarning, InputError
 from hmcjax.readers.cells import is_missing, is_number, readings, shown
 from hmcjax.readers.headers import Header
+from hmcjax.readers.questions import MissingOptions, Question
 
 MAX_BYTES = 64_000_000
 MAX_ROWS = 1_000_000
@@ -18,15 +19,6 @@ MAX_COLUMNS = 100_000
 MAX_CELLS = 5_000_000
 
 Column = np.ndarray | Sequence[str]
-_FLAGS = {"field_gauss": "field", "min_tau_us": "min-tau", "max_tau_us": "max-tau"}
-
-
-def option(name: str, value: object = "...") -> str:
-    """An option as Python and the command line spell it, for messages."""
-    flag = "--" + _FLAGS.get(name, name).replace("_", "-")
-    if value == "...":
-        return f"{name}=... ({flag})"
-    return f"{name}=True ({flag})" if value is True else f"{name}={value!r} ({flag} {value})"
 
 
 def check_size(name: str, rows: int, columns: int, cells: int) -> None:
@@ -44,6 +36,8 @@ class Table:
     """Columns of floats or of text cells. `lines` gives each row's place in its source.
 
     `preamble` holds the title and comment lines. `notes` collects what the readers decide.
+    A nested file lists its arrays in `contents`, and `remarks` are the columns made of its single
+    values, which an option may overrule. The tables of one file share `warned`.
     """
 
     name: str
@@ -55,14 +49,40 @@ class Table:
     decimal: str | None = None
     preamble: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    contents: str = ""
+    remarks: set[int] = field(default_factory=set)
+    warned: set[str] = field(default_factory=set)
 
     def error(self, message: str, row: int | None = None) -> InputError:
         place = "" if row is None else f", {self.line_word} {self.lines[row]}"
         return InputError(f"{self.name}{place}: {message}")
 
+    def ask(self, cause: str, **options: object) -> MissingOptions:
+        """The error for something that these keywords of `read_trace` would settle."""
+        return MissingOptions.of(self.name, [Question(cause, options)], self.contents)
+
     def warn(self, message: str) -> None:
         self.notes.append(message)
-        warnings.warn(f"{self.name}: {message}", FitWarning, stacklevel=3)
+        if message not in self.warned:
+            self.warned.add(message)
+            warnings.warn(f"{self.name}: {message}", FitWarning, stacklevel=3)
+
+    def part(self, rows: list[int], without: int) -> "Table":
+        """These rows, with one column emptied so that the others keep their numbers."""
+        columns: list[Column] = [
+            cells[rows] if isinstance(cells, np.ndarray) else [cells[row] for row in rows]
+            for cells in self.columns
+        ]
+        columns[without] = np.full(len(rows), np.nan)
+        part = replace(
+            self,
+            headers=list(self.headers),
+            columns=columns,
+            lines=self.lines[rows],
+            notes=list(self.notes),
+        )
+        part._mark = self._mark  # a few rows may not show the decimal mark
+        return part
 
     @property
     def has_header(self) -> bool:
@@ -74,6 +94,8 @@ class Table:
 
     def listing(self) -> str:
         count = len(self.columns)
+        if self.contents:
+            return self.contents
         if not self.has_header:
             return f"It has {count} column(s) and no header."
         return f"Its columns are {self.label(*range(min(count, 20)))}{', …' * (count > 20)}."

@@ -1,6 +1,5 @@
-"""Read a coherence trace."""
+"""Read coherence traces."""
 
-from dataclasses import dataclass
 from operator import length_hint
 from typing import Any
 
@@ -8,232 +7,85 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmcjax.errors import InputError
-from hmcjax.physics.trace import Experiment, Trace
-from hmcjax.readers import delays, readout
+from hmcjax.physics.trace import Trace
+from hmcjax.readers import defects
 from hmcjax.readers.arrays import table_from_columns
-from hmcjax.readers.headers import GAUSS, MICROSECONDS, SIGNAL_WORDS, Header
-from hmcjax.readers.qudi import read_qudi
-from hmcjax.readers.readout import Choice
+from hmcjax.readers.options import Choice, Options
+from hmcjax.readers.points import Points, points_of
 from hmcjax.readers.sources import load_table
-from hmcjax.readers.table import Table, option
+from hmcjax.readers.table import Table
 
-_SETTINGS = {
-    "pulses": {"pulses", "npulses", "numpulses", "numberofpulses", "pulsenumber", "pulsecount"},
-    "field_gauss": {"field", "bfield", "magneticfield", "b", "b0", "bz"},
-    "transition": {"transition"},
-}
-_ROW_LABELS = {"index", "idx", "i", "row", "no", "nr", "id", "point", "unnamed0"}
+_NEEDED = ("pulses", "field_gauss")
 
 
-@dataclass(frozen=True)
-class Points:
-    """A trace as read, whose `settings` may still lack the pulses and the field."""
-
-    tau_us: np.ndarray
-    signal: np.ndarray
-    noise: np.ndarray | None
-    settings: dict[str, Any]
-    name: str
-    notes: tuple[str, ...]
-
-    @property
-    def lacking(self) -> list[str]:
-        return [name for name in ("pulses", "field_gauss") if name not in self.settings]
-
-    def trace(self) -> Trace:
-        if self.lacking:
-            raise InputError(
-                f"{self.name} does not give {' or '.join(self.lacking)}. Pass "
-                f"{' and '.join(map(option, self.lacking))}, or add columns with those names."
-            )
-        rest = {"noise": self.noise, "name": self.name, "notes": self.notes, **self.settings}
-        return Trace(self.tau_us, self.signal, **rest)
-
-
-def _open(source: Any, sheet: str | int | None, decimal: str | None) -> Table:
+def _open(source: Any, options: Options) -> Table:
     if isinstance(source, tuple | list) and len(source) in (2, 3):
         # A list of plain lists could be rows; arrays in it, or a tuple, can only be columns.
         is_long = any(hasattr(part, "shape") or length_hint(part) > 3 for part in source)
         if isinstance(source, tuple) or is_long:
             # The name of a Series says nothing of its unit: `frame.tau_ns / 1000` keeps it.
-            return table_from_columns("trace", ("tau", "signal", "noise")[: len(source)], source)
+            first = "tau" if options.tau_us is None else "pulses"
+            return table_from_columns("trace", (first, "signal", "noise")[: len(source)], source)
     if np.ndim(source if hasattr(source, "dtype") else 0) == 2 and len(source) in (2, 3):
         source = source.T if source.shape[1] > 3 else source
-    return load_table(source, "trace", sheet=sheet, decimal=decimal)
+    return load_table(source, "trace", sheet=options.sheet, decimal=options.decimal)
 
 
-def _is_setting(header: Header, name: str) -> bool:
-    key = header.key(GAUSS)
-    return key in _SETTINGS[name] and (key not in ("b", "b0") or bool(header.unit(GAUSS)))
+def _tables(source: Any, options: Options) -> dict[str, Table]:
+    """The table of each defect that is asked for. A file that names none has the one key ""."""
+    tables = defects.split(_open(source, options), options.defect_column)
+    if options.defect is None:
+        return tables
+    chosen = defects.choose(next(iter(tables.values())).name, list(tables), options.defect)
+    return {chosen: tables[chosen]}
 
 
-def _check_setting(table: Table, name: str, values: Any) -> np.ndarray:
-    """The values as `Experiment` checks them, before anything is computed from them."""
-    settings = {"pulses": 1, "field_gauss": 1, name: values}
-    try:
-        return getattr(Experiment(np.zeros(np.size(values)), **settings), name).astype(float)
-    except InputError as error:
-        raise table.error(f"{error} See {option(name)}.") from None
+def _read_one(source: Any, options: Options, needed: tuple[str, ...]) -> Points:
+    tables = _tables(source, options)
+    name, table = next(iter(tables.items()))
+    asked = [defects.which_defect(list(tables))] if len(tables) > 1 else []
+    return points_of(table, options, name or table.name, asked, needed)
 
 
-def _read_setting(table: Table, name: str, column: int | None, given: Any) -> np.ndarray | None:
-    """One value for each row, from the column or the argument, which must agree."""
-    rows = table.lines.size
-    if given is not None:
-        given = _check_setting(table, name, given)
-        if given.size not in (1, rows):
-            raise table.error(f"{name} has {given.size} values for {rows} rows. Give 1 or {rows}.")
-        given = np.broadcast_to(given, rows)
-    if column is None:
-        return given
-    values, header = table.numbers(column), table.headers[column]
-    if name == "field_gauss":
-        if header.brackets and not header.unit(GAUSS):
-            raise table.error(f"the unit of {table.label(column)} is not known. Use G, mT or T.")
-        values = delays.scaled(values, GAUSS[header.unit(GAUSS) or "gauss"])
-    _check_setting(table, name, values[np.isfinite(values)])
-    table.notes.append(f"{name} comes from {table.label(column)}.")
-    if given is None:
-        return values
-    if (clash := np.flatnonzero(np.abs(values - given) > 1e-6 * np.abs(given))).size:
-        raise table.error(
-            f"the file gives {name} = {values[clash[0]]:g}, but {given[clash[0]]:g} was passed. "
-            f"Leave out {option(name)}, or correct the file.",
-            clash[0],
-        )
-    return given
-
-
-def _in_range(
-    table: Table, tau_us: np.ndarray, low: float | None, high: float | None
-) -> np.ndarray:
-    try:
-        low, high = float(0 if low is None else low), float(np.inf if high is None else high)
-    except (TypeError, ValueError):
-        raise InputError("min_tau_us and max_tau_us must each be one number, in µs.") from None
-    inside = (low <= tau_us) & (tau_us <= high)
-    if not inside.any():
-        raise table.error(
-            f"no point is left from {low:g} to {high:g} µs, as τ runs from {tau_us.min():g} to "
-            f"{tau_us.max():g} µs. Change {option('min_tau_us')} or {option('max_tau_us')}."
-        )
-    if not inside.all():
-        table.notes.append(f"Kept the {inside.sum()} of {inside.size} points in the range of τ.")
-    return inside
-
-
-def read_points(
-    source: Any,
-    *,
-    pulses: ArrayLike | None = None,
-    field_gauss: ArrayLike | None = None,
-    transition: ArrayLike | None = None,
-    tau_column: str | int | None = None,
-    signal_column: Choice | None = None,
-    noise_column: Choice | None = None,
-    tau_unit: str | None = None,
-    tau_is: str | None = None,
-    min_tau_us: float | None = None,
-    max_tau_us: float | None = None,
-    combine: str | None = None,
-    counts: bool = False,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
-) -> Points:
+def read_points(source: Any, **keywords: Any) -> Points:
     """`read_trace`, short of asking for the pulses and the field."""
-    table = _open(source, sheet, decimal)
-    qudi = read_qudi(table)
-
-    signal = readout.chosen_columns(table, signal_column, "signal_column")
-    finds_noise = noise_column is None and not counts
-    no_noise = noise_column is None or str(noise_column).lower() == "none"
-    if counts and not no_noise:
-        raise InputError(f"Pass {option('counts', True)} or {option('noise_column')}, not both.")
-    noise = [] if no_noise else readout.chosen_columns(table, noise_column, "noise_column")
-    tau = None if tau_column is None else table.find(tau_column, "tau_column (--tau-column)")
-    taken = [*signal, *noise, *([] if tau is None else [tau])]
-    if len(set(taken)) < len(taken):
-        raise table.error("one column was chosen twice. τ, signal and noise each need their own.")
-    free = _data_columns(table, taken)
-
-    given = {"pulses": pulses, "field_gauss": field_gauss, "transition": transition}
-    settings = {}
-    for name, value in given.items():
-        found = [column for column in free if _is_setting(table.headers[column], name)]
-        column = table.only(found, name, "Keep one of them, or rename the others.")
-        free = [other for other in free if other != column]
-        if (values := _read_setting(table, name, column, value)) is not None:
-            settings[name] = values
-    if qudi and qudi.pulses:
-        settings.setdefault("pulses", np.full(table.lines.size, qudi.pulses))
-        if (settings["pulses"] != qudi.pulses).any():
-            table.warn(f"The pulses given are used, although qudi's header says {qudi.pulses}.")
-        else:
-            table.notes.append(f"qudi's header gives {qudi.pulses} pulse(s).")
-
-    if tau is None:
-        claims = (readout.is_signal, readout.is_counts, readout.is_noise)
-        unclaimed = [c for c in free if not any(test(table.headers[c]) for test in claims)]
-        tau = delays.find_tau(table, free, unclaimed)
-    axis_us = delays.read_microseconds(table, tau, tau_unit)
-    free = [
-        c
-        for c in free
-        if c != tau and (c > tau or table.headers[c].text or not table.counts_rows(c))
-    ]
-    if not signal:
-        alternates = qudi is not None and bool(table.having(lambda h: h.key() == "signal2"))
-        paired = combine is not None or alternates
-        signal, bars = readout.find_signal(table, free, counts=counts, paired=paired)
-        noise = bars if finds_noise else noise
-    free = [column for column in free if column not in signal + noise]
-    if finds_noise and not noise:
-        noise = readout.find_noise(table, free, signal)
-    values, bars_of_values = readout.read_signal(table, signal, noise, combine, counts)
-    if unused := [column for column in free if column not in noise]:
-        table.notes.append(f"Not used: {table.label(*unused[:20])}.")
-
-    needed = [
-        axis_us,
-        values,
-        *settings.values(),
-        *([] if bars_of_values is None else [bars_of_values]),
-    ]
-    rows = np.flatnonzero(table.complete_rows(needed))
-    count = settings["pulses"][rows] if "pulses" in settings else None
-    if tau_is is None and qudi:
-        tau_is = qudi.tau_is(table, set() if count is None else set(map(int, count)))
-    tau_is = tau_is or delays.convention_in_heading(table, tau)
-    tau_us = delays.to_half_spacing(table, axis_us[rows], tau_is, count)
-    inside = _in_range(table, tau_us, min_tau_us, max_tau_us)
-    rows = rows[inside]
-    return Points(
-        tau_us[inside],
-        values[rows],
-        None if bars_of_values is None else bars_of_values[rows],
-        {name: column[rows] for name, column in settings.items()},
-        table.name,
-        tuple(table.notes),
-    )
+    return _read_one(source, Options(**keywords), ())
 
 
-def _data_columns(table: Table, taken: list[int]) -> list[int]:
-    """The columns still to be given a role: not labels, row numbers or empty ones."""
-    has_names = any(header.familiar for header in table.headers[1:])
+def read_defects(source: Any, **keywords: Any) -> dict[str, Trace]:
+    """Read every defect of a file as a trace of its own.
 
-    def holds_data(column: int) -> bool:
-        header = table.headers[column]
-        is_blank = column == 0 and has_names and header.text in ("", "#")
-        if column in taken or is_blank or header.key() in _ROW_LABELS:
-            return False
-        if table.is_numeric(column):
-            return True
-        if readout.is_noise(header):
-            table.warn(f"{table.label(column)} holds no numbers, so it gives no error bars.")
-        # A named τ or signal that is empty or full of text must be reported, not passed over.
-        return header.key(MICROSECONDS) in {"tau", *SIGNAL_WORDS}
+    A defect that cannot be read is left out with a warning, unless none can be.
 
-    return list(filter(holds_data, range(len(table.columns))))
+    Args:
+        source: Whatever `read_trace` takes, with a `defect` column, arrays by (defect, τ) or a
+            group for each defect.
+        **keywords: Those of `read_trace`. They hold for every defect.
+
+    Returns:
+        The traces by name, in the file's order. A file that names no defect gives one, under
+        its own name. Characters that would make a name a path or a formula are replaced.
+
+    Example:
+        >>> table = {"defect": ["a", "b"], "tau_us": [1.5, 1.5], "signal": [0.9, 0.7]}
+        >>> list(read_defects(table, pulses=16, field_gauss=403))
+        ['a', 'b']
+    """
+    options = Options(**keywords)
+    tables = _tables(source, options)
+    traces, failures = {}, {}
+    for name, table in tables.items():
+        try:
+            trace = points_of(table, options, name or table.name, [], _NEEDED).trace()
+            traces[trace.name] = trace
+        except InputError as error:
+            failures[name] = error
+    if not traces:
+        raise next(iter(failures.values()))
+    for name, failure in failures.items():
+        cause = str(failure).removeprefix(tables[name].name).lstrip(":, ")
+        tables[name].warn(f"The defect {name} is left out: {cause}")
+    return traces
 
 
 def read_trace(
@@ -242,6 +94,12 @@ def read_trace(
     pulses: ArrayLike | None = None,
     field_gauss: ArrayLike | None = None,
     transition: ArrayLike | None = None,
+    levels: ArrayLike | None = None,
+    tilt_deg: ArrayLike | None = None,
+    tau_us: float | None = None,
+    pulses_per_block: int | None = None,
+    defect: str | int | None = None,
+    defect_column: str | int | None = None,
     tau_column: str | int | None = None,
     signal_column: Choice | None = None,
     noise_column: Choice | None = None,
@@ -254,22 +112,51 @@ def read_trace(
     sheet: str | int | None = None,
     decimal: str | None = None,
 ) -> Trace:
-    """Read a trace. Its points keep their order, and `Trace.notes` says what was decided.
+    """Read one defect's trace from a file or from arrays.
+
+    A column is given by its heading or its number from 1, and an array of a nested file by its
+    key, such as "xy8/tau".
 
     Args:
-        source: A text table, `.xlsx`, `.npy`, `.npz` or qudi file, by path or open; a tuple
-            `(tau, signal)` or `(tau, signal, noise)`; an array, a dict or a data frame.
-        pulses, field_gauss, transition: Needed unless the source has columns of these names.
-            `transition` is -1 by default.
-        tau_column, signal_column, noise_column: A heading, or a number counted from 1. Signal
-            and noise take two for two readouts. `noise_column="none"` leaves error bars out.
-        tau_unit: "s", "ms", "us", "ns" or "ps". By default the heading's unit, or else µs.
-        tau_is: "half" the spacing between π pulses, the "full" spacing, or the "total" time.
-        min_tau_us, max_tau_us: The range to keep, in µs of half the spacing, ends included.
+        source: A path or an open file: text, Excel, NumPy, MATLAB, HDF5, netCDF, JSON or qudi.
+            Or a tuple `(tau, signal)` or `(tau, signal, noise)`, an array, a dict, a data frame
+            or an xarray object.
+        pulses: The number of π pulses: 1 is a Hahn echo. Needed unless the source gives it.
+        field_gauss: The size of the field. Needed unless the source gives it.
+        transition: The m_s that forms the qubit with m_s = 0: -1 (the default) or +1.
+        levels: In place of `transition`, the m_s of any two electron levels, such as (0.5, 1.5).
+            In a file they are the columns `level_a` and `level_b`.
+        tilt_deg: The field's angle to the defect's axis: 0 by default.
+        tau_us: The fixed τ of a sweep over the number of pulses, in µs.
+        pulses_per_block: The π pulses in each block that a column counts, where its heading
+            does not say: 8 for XY8.
+        defect: The name of the defect to read, in a file of several.
+        defect_column: The column that names the defects, if it is not headed `defect`. "none"
+            reads all the rows as one defect's.
+        tau_column: The column of τ. By default it is found by its heading.
+        signal_column: The column of the signal, or two for two readouts.
+        noise_column: Their error bars, or "none" to leave those out.
+        tau_unit: "s", "ms", "us", "ns" or "ps", or a clock's period such as "4ns". By default
+            the heading's unit, or else µs.
+        tau_is: "half" the spacing between π pulses (the default), the "full" spacing, or the
+            "total" time 2Nτ.
+        min_tau_us: The shortest τ to keep, in µs of half the spacing.
+        max_tau_us: The longest τ to keep.
         combine: How two readouts a and b make the signal: "difference" a − b, "contrast"
             2(a − b)/(a + b) or "ratio" a/b. By default the difference, or for counts the contrast.
         counts: The signal's columns are photon counts, and get Poisson error bars.
-        sheet: A workbook's sheet, by name or by number from 1.
+        sheet: A workbook's sheet, by name or by number from 1, or a nested file's group.
         decimal: "." or ",", for a file whose numbers leave it open.
+
+    Returns:
+        The trace. Its points keep their order, and `Trace.notes` says what was decided.
+
+    Raises:
+        InputError: If the source cannot be read. One message lists every option that it needs.
+
+    Example:
+        >>> read_trace({"tau_ns": [500, 750], "signal": [0.9, 0.7]}, pulses=16, field_gauss=403)
+        <Trace: 2 points, τ 0.5 to 0.75 µs, 16 pulses, 403 G>
     """
-    return read_points(**locals()).trace()
+    keywords = {name: value for name, value in locals().items() if name != "source"}
+    return _read_one(source, Options(**keywords), _NEEDED).trace()

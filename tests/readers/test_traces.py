@@ -106,7 +106,7 @@ def test_missing_values_are_dropped_and_counted():
         ("1e-6,0.9\n2e-6,0.7\n", "--tau-unit s", {"tau_unit": "s"}, 1),
         ("1,500\t1,900\n2,500\t1,800\n", "--decimal", {"decimal": ","}, 1.5),
         (f"2tau (us),signal\n{ROWS}", "--tau-is", {"tau_is": "full"}, 0.25),
-        (f"total time (us),signal\n{ROWS}", "--tau-is", {"tau_is": "total"}, 0.5 / 16),
+        (f"evolution time (us),signal\n{ROWS}", "--tau-is", {"tau_is": "total"}, 0.5 / 16),
         ("tau,up,down\n1,0.2,0.8\n", "--signal-column", {"signal_column": "up"}, 1),
         ("0,1.5,0.2\n2,2.5,0.1\n3,9,0.3\n", "--tau-column", {"tau_column": 2}, None),
     ],
