@@ -17,6 +17,7 @@ ABUNDANCE = 0.0107
 FIELD_GAUSS = 403.38
 GAMMA_KHZ_PER_GAUSS = 1.07084
 PAIR_KHZ_ANG3 = 7.598
+AMPLITUDE, DECAY_US = 0.46, 300.0  # as in a real trace, neither is ideal
 # Bounds on the larger of |A∥| and A⊥: in any bath, in one with a strong spin, in one without.
 LARGEST_KHZ, STRONG_KHZ, ORDINARY_KHZ = 1500.0, 300.0, 250.0
 
@@ -135,7 +136,7 @@ def clean_signal(
     *,
     coupled: bool = False,
 ) -> np.ndarray:
-    """P_x with no noise. If `coupled`, each spin's M is averaged over its partners' shifts."""
+    """The ideal P_x. If `coupled`, each spin's M is averaged over its partners' shifts."""
     larmor, product = GAMMA_KHZ_PER_GAUSS * field_gauss, np.ones_like(tau_us)
     pairs = pair_couplings_khz(spins.position_ang) if coupled else None
     for spin, couplings in enumerate(zip(spins.a_par_khz, spins.a_perp_khz, strict=True)):
@@ -155,8 +156,8 @@ def _case(
 ) -> Case:
     random = np.random.default_rng(seed)
     spins = natural_spins(random, strong, sites)
-    signal = clean_signal(spins, tau_us, pulses, coupled=coupled)
-    signal += random.normal(0, noise, tau_us.size)
+    coherence = 2 * clean_signal(spins, tau_us, pulses, coupled=coupled) - 1
+    signal = random.normal(0.5 + AMPLITUDE * np.exp(-tau_us / DECAY_US) * coherence, noise)
     return Case(spins, tau_us, signal, pulses, FIELD_GAUSS, noise)
 
 
