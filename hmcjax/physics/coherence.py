@@ -1,15 +1,15 @@
 """The dip that one nuclear spin cuts into the electron's coherence.
 
 One kernel serves NumPy in float64 on the host and JAX in float32 on the device. It has no
-division that can vanish and no arccos, so it is smooth on resonance.
+arccos and no divisor that can vanish, so it is smooth on resonance.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import ArrayLike
 
 from hmcjax.physics.precession import NV_ZERO_FIELD_MHZ, Nucleus, Precession, Vector
@@ -18,16 +18,21 @@ from hmcjax.physics.trace import Experiment
 GAMMA_13C_KHZ_PER_GAUSS = 1.07084
 GAMMA_29SI_KHZ_PER_GAUSS = -0.84655
 
-_SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(7)]
+# sin(2πx)/x as a polynomial in x², exact to float32 for |x| ≤ ¼.
+_SINE = (
+    Chebyshev.interpolate(lambda square: 2 * np.pi * np.sinc(2 * square**0.5), 4, [0, 1 / 16])
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)
 _UNKNOWN_AZIMUTHS = np.pi * (np.arange(3) + 0.5) / 3  # their mean is right up to cos 5φ
 
 
-def _cos_pi(turns: Any) -> Any:
+def _cos_turns(turns: Any) -> Any:
     xp = turns.__array_namespace__()
-    rest = 0.5 - xp.abs(turns - 2 * xp.round(0.5 * turns))
+    rest = 0.25 - xp.abs(turns - xp.round(turns))
     if not isinstance(turns, jax.Array) or turns.dtype != np.float32:
-        return xp.sin(np.pi * rest)
-    # XLA does not vectorise sin on CPUs. On this range the series is exact to float32.
+        return xp.sin(2 * np.pi * rest)
+    # XLA does not vectorise sin on CPUs.
     square, sine = rest * rest, _SINE[-1]
     for coefficient in _SINE[-2::-1]:
         sine = sine * square + coefficient
@@ -89,17 +94,44 @@ class Axes(NamedTuple):
 
 
 def _resonance(axes: Axes, precession: Precession, shift_khz: Any) -> tuple[Any, Any]:
-    """2 m_x² sin²(α/2) sin²(β/2), and 1 + cos φ, which nears zero in a dip."""
-    detuning = axes.sum_khz + axes.shift_gain * shift_khz
-    cos_sum = _cos_pi(2 * precession.larmor_turns + detuning * precession.tau_ms)
-    cos_difference = _cos_pi(axes.difference_khz * precession.tau_ms)
-    tilt = axes.one_minus_m_z
-    one_plus = (2 - tilt) * cos_sum * cos_sum + tilt * cos_difference * cos_difference
-    return 0.5 * axes.m_x_squared * (cos_difference - cos_sum) ** 2, one_plus
+    """4 sin²(α/2) sin²(β/2), and 4 cos²(φ/2), which nears zero in a dip."""
+    half_sum = 0.5 * (axes.sum_khz + axes.shift_gain * shift_khz)
+    cos_sum = _cos_turns(precession.larmor_turns + half_sum * precession.tau_ms)
+    cos_difference = _cos_turns(0.5 * axes.difference_khz * precession.tau_ms)
+    tilt, tiny = axes.one_minus_m_z, np.finfo(cos_sum.dtype).eps ** 2
+    off = (4 - 2 * tilt) * cos_sum**2 + (2 * tilt * cos_difference**2 + tiny)
+    return (cos_difference - cos_sum) ** 2, off
 
 
-def line_depth(axes: Axes, precession: Precession, shift_khz: Any = 0.0) -> Any:
-    """The dip depth 1 − M of one line, with both of its frequencies moved by `shift_khz`.
+def _pulse_gain(off: Any, precession: Precession) -> Any:
+    """g²(Nφ/2) / cos²(φ/2), from `off` = 4 cos²(φ/2)."""
+    xp, pulses, most = off.__array_namespace__(), precession.pulses, precession.most_pulses
+    doublings = (most & -most).bit_length() - 1 if pulses is None else 0
+    gain: Any = 1.0
+    if pulses is not None or most >> doublings > 1:
+        count, one_minus = most >> doublings if pulses is None else pulses, 2 - 0.5 * off
+        first, second = _chebyshev(
+            0.5 * off - 1, 0.5 * off * one_minus, count // 2, (most >> doublings) // 2
+        )
+        gain = (first - one_minus * second) ** 2
+        if pulses is not None:
+            gain = xp.where(pulses % 2, gain, 2 * one_minus * second * second)
+    if not doublings:
+        return gain
+    # Doubling N takes y = 4 g²(Nφ/2) to y·(4 − y): half the work of a Chebyshev step.
+    y = xp.minimum(off * gain, 4.0)
+    for _ in range(doublings):
+        y = y * (4 - y)
+    return y / off
+
+
+def _line(axes: Axes, precession: Precession, shift_khz: Any) -> Any:
+    sines, off = _resonance(axes, precession, shift_khz)
+    return sines * _pulse_gain(off, precession)
+
+
+def line_depth(axes: Axes, precession: Precession, shifts_khz: Sequence[Any] = (0.0,)) -> Any:
+    """The dip depth 1 − M, averaged over shifts of both frequencies along the field.
 
     With α and β the phases gained in τ in the two levels, and
     cos φ = cos α cos β − m_z sin α sin β,
@@ -108,16 +140,8 @@ def line_depth(axes: Axes, precession: Precession, shift_khz: Any = 0.0) -> Any:
 
     where g is sin for even N and cos for odd N.
     """
-    strength, one_plus = _resonance(axes, precession, shift_khz)
-    one_minus = 2 - one_plus
-    pulses = precession.most_pulses if precession.pulses is None else precession.pulses
-    first, second = _chebyshev(
-        one_plus - 1, one_plus * one_minus, pulses // 2, precession.most_pulses // 2
-    )
-    even, odd = 2 * one_minus * second * second, (first - one_minus * second) ** 2
-    if precession.pulses is None:
-        return strength * (odd if pulses % 2 else even)
-    return strength * strength.__array_namespace__().where(pulses % 2, odd, even)
+    first, *others = (_line(axes, precession, shift) for shift in shifts_khz)
+    return 0.5 / len(shifts_khz) * axes.m_x_squared * sum(others, first)
 
 
 def depth(nucleus: Nucleus, precession: Precession) -> Any:
@@ -132,17 +156,15 @@ def depth(nucleus: Nucleus, precession: Precession) -> Any:
     shifts = [half + width, half - width]
     if precession.lines == 2:
         shifts = [(half * half + width * width + 1e-18) ** 0.5]
-    depths = [line_depth(axes, precession, sign * shift) for shift in shifts for sign in (1, -1)]
-    return sum(depths[1:], depths[0]) / len(depths)
+    return line_depth(axes, precession, [sign * shift for shift in shifts for sign in (1, -1)])
 
 
 def blurred_depth(nucleus: Nucleus, precession: Precession) -> Any:
     """Roughly 1 − M, with its fringes averaged out, so that a coarse grid can find a spin."""
     axes = Axes.of(precession.hyperfine_fields(nucleus), precession.larmor_khz)
-    strength, one_plus = _resonance(axes, precession, 0.0)
+    sines, off = _resonance(axes, precession, 0.0)
     pulses = precession.most_pulses if precession.pulses is None else precession.pulses
-    square = 1.0 * pulses * pulses
-    return strength * square / (1 + square * one_plus)
+    return axes.m_x_squared * sines / (2 / (1.0 * pulses) ** 2 + off)
 
 
 def dip_depths(
