@@ -51,6 +51,21 @@ def names_from(choices: Iterable[str]) -> Callable[[str], list[str]]:
     return names
 
 
+def parse_with_parts(
+    options: argparse.ArgumentParser,
+    argv: Sequence[str] | None,
+    known: Iterable[str],
+    usual: Sequence[str],
+) -> argparse.Namespace:
+    """Parse `argv`, in which the `parts` to run are named bare or after --only."""
+    names = names_from(known)
+    options.add_argument("parts", nargs="*", type=names, metavar="PART", help="the parts to run")
+    options.add_argument("--only", type=names, default=[], metavar="PART,...", help="the same")
+    arguments = options.parse_args(argv)
+    arguments.parts = sum(arguments.parts, arguments.only) or list(usual)
+    return arguments
+
+
 def result_path(arguments: argparse.Namespace, file_name: str) -> Path:
     """Where a result belongs. Quick runs have their own folder, so the two kinds never mix."""
     return arguments.out / ("quick" if arguments.quick else "") / file_name
@@ -127,7 +142,20 @@ def data_file(name: str) -> Path | None:
     """A published file in the folder that HMCJAX_DATA names, or None where it is missing."""
     folder = os.environ.get("HMCJAX_DATA")
     path = Path(folder, name) if folder else None
-    return path if path is not None and path.is_file() else None
+    return path.absolute() if path is not None and path.is_file() else None
+
+
+class MissingData(Exception):
+    """Holds the name of a published file that is not at hand."""
+
+    def __str__(self) -> str:
+        return f"HMCJAX_DATA does not name a folder that holds {self.args[0]}."
+
+
+def published(name: str) -> Path:
+    if (path := data_file(name)) is None:
+        raise MissingData(name)
+    return path
 
 
 def table_sites() -> hmcjax.Sites:
@@ -155,4 +183,4 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:
-        print("| " + " | ".join(map(str.ljust, row, widths)) + " |")
+        print("| " + " | ".join(map(str.ljust, row, widths)) + " |", flush=True)

@@ -16,6 +16,7 @@ from benchmarks.baths import GAMMA_KHZ_PER_GAUSS, Case
 
 CONFIDENT = 0.9
 OUTER_KHZ = 6.8  # from the Larmor frequency. Nearer to it the spins are too dense to tell apart.
+NV401_CLEAR_KHZ = ((78, 29), (40, 22), (32, 46), (-23, 24))  # by an independent least-squares fit
 NV403_LARMOR_KHZ = 431.96
 NV403_SPLIT_SPINS, NV403_SPLITTING_HZ = ("C1", "C2", "C3", "C4"), 476.0
 
@@ -120,6 +121,19 @@ def short_sequence(table: pd.DataFrame, spins: Any) -> Score:
     return _score(rows, spins, partner, clear)
 
 
+def unsigned(table: pd.DataFrame, spins: Any) -> Score:
+    """For the levels (−½, ½), which barely feel A∥: a row's interval must hold the true |A∥|.
+
+    It has 1.5 kHz to spare, and A⊥ must be within 6 kHz.
+    """
+    rows, clear = confident(table), is_clear(spins)
+    low, high = rows["a_par_low_khz"].to_numpy(), rows["a_par_high_khz"].to_numpy()
+    centre = np.column_stack([(low + high) / 2, rows["a_perp_khz"]])
+    reach = np.column_stack([(high - low) / 2, 0 * low]) + [_SHORT_A_PAR_KHZ, _SHORT_A_PERP_KHZ]
+    partner = pair(centre, np.abs(_couplings(spins)), reach[:, None], clear)
+    return _score(rows, spins, partner, clear)
+
+
 def long_sequence(table: pd.DataFrame, case: Case) -> Score:
     """For the coupled baths. Only outer rows, and clear outer spins, count.
 
@@ -131,6 +145,12 @@ def long_sequence(table: pd.DataFrame, case: Case) -> Score:
     tolerance = np.maximum([_LONG_FREQUENCY_KHZ, _LONG_A_PERP_KHZ], size * [0, _A_PERP_SHARE])
     partner = pair(_by_frequency(rows, larmor), _by_frequency(spins, larmor), tolerance, wanted)
     return _score(rows, spins, partner, wanted)
+
+
+def nv401_found(table: pd.DataFrame) -> int:
+    """How many of the four clear spins of nv401G-n32.csv are confident, within 2 and 7 kHz."""
+    partner = pair(_couplings(confident(table)), np.array(NV401_CLEAR_KHZ), np.array([2.0, 7.0]))
+    return int(np.sum(partner >= 0))
 
 
 def nv403_spins() -> pd.DataFrame:

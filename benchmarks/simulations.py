@@ -1,11 +1,13 @@
 """The paper's default simulation, and the tiny stand-in for it that quick runs use."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 import hmcjax
+from benchmarks import baths
 from benchmarks.harness import data_file, table_sites
 
 POINTS, LONGEST_TAU_US, PULSES, FIELD_GAUSS, NOISE = 250, 8.0, 16, 311.0, 0.001
@@ -26,6 +28,15 @@ def benchmark_sites(quick: bool) -> tuple[hmcjax.Sites, str]:
     lattice, few = hmcjax.diamond(radius_ang=12), slice(None, None, 20)
     couplings = lattice.a_par_khz[few], lattice.a_perp_khz[few]
     return hmcjax.Sites.from_couplings(*couplings, position_ang=lattice.position_ang[few]), "quick"
+
+
+@cache
+def natural_sites() -> tuple[baths.Spins, str]:
+    """Where natural baths are drawn from, and a word that keeps the two kinds of result apart."""
+    if data_file(baths.TABLE):
+        return baths.carbon_sites(), "dft"
+    lattice = hmcjax.diamond(min_khz=0, max_khz=math.inf)
+    return baths.Spins(lattice.a_par_khz, lattice.a_perp_khz, lattice.position_ang), "generated"
 
 
 def simulated_trace(

@@ -1,48 +1,74 @@
-"""How fast hmcjax is, beside its targets, its peers and two floors.
+"""How fast hmcjax is, against release 0.1.0, what a lab would write, and other samplers.
 
-Run it on a machine that is doing nothing else. It needs the extra `benchmarks`, and uses whatever
-devices JAX sees. Each measurement is kept as it ends, so an interrupted run resumes. The method of
-each part is at the top of its file in benchmarks/speed/.
+    python -m benchmarks.speed [PART ...] [--baseline ENVIRONMENT] [--again]
+
+  default        the default fit of the measured 32-pulse trace and of natural baths
+  long           the default fit of the measured 256-pulse trace, on three seeds
+  screening      many defects against one fit
+  least-squares  greedy multi-start least squares in SciPy, on the same traces
+  unchanged      the demo, the `table` fit and the paper preset
+  proposal       a proposal of the preset against a numba loop
+  answer         the time to the right answer against Eryn
+  scaling        ten times the points, ensembles and defects
+  peaks          examples/peaks.py against Eryn; it runs only when named
+
+Run it on a machine that is doing nothing else, with the extra `benchmarks` installed and
+HMCJAX_DATA set. It uses whatever devices JAX sees. Each measurement is kept as it ends, so an
+interrupted run resumes. The method of each part is at the top of its file in benchmarks/speed/.
 """
 
+import argparse
 from collections.abc import Sequence
 from importlib.util import find_spec
+from pathlib import Path
 
 from benchmarks import harness
+from benchmarks.commands import Commands
 from benchmarks.simulations import benchmark_sites
-from benchmarks.speed import answer, commands, floors, paper, peaks, scaling
+from benchmarks.speed import (
+    answer,
+    default_fit,
+    lab_fit,
+    peaks,
+    proposal,
+    scaling,
+    screening,
+    unchanged,
+)
 from benchmarks.speed.bench import Bench, Figure
 
 PARTS = {
-    "paper": paper.figures,
-    "proposal": floors.proposal_figures,
-    "heat-bath": floors.heat_bath_figures,
+    "default": default_fit.short_figures,
+    "long": default_fit.long_figures,
+    "screening": screening.figures,
+    "least-squares": lab_fit.figures,
+    "unchanged": unchanged.figures,
+    "proposal": proposal.figures,
     "answer": answer.figures,
-    "peaks": peaks.figures,
     "scaling": scaling.figures,
-    "screening": commands.screening_figures,
-    "fit": commands.fit_figures,
+    "peaks": peaks.figures,
 }
+USUAL_PARTS = [part for part in PARTS if part != "peaks"]
 
 
-def _row(part: str, figure: Figure) -> list[str]:
+def _row(figure: Figure) -> list[str]:
     value, bound = figure.as_json()["value"], "> " if figure.lower_bound else ""
     measured = "–" if value is None else f"{bound}{harness.cell(float(value))} {figure.unit}"
-    return [part, figure.name, measured, figure.target, figure.verdict, figure.note]
+    return [figure.name, measured, figure.target, figure.verdict, figure.note]
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = harness.parser(__doc__)
     add = parser.add_argument
-    add("--only", type=harness.names_from(PARTS), default=list(PARTS), help=",".join(PARTS))
-    add("--again", action="store_true", help="time hmcjax anew, and keep the peers' results")
+    add("--again", action="store_true", help="time this checkout anew; keep 0.1.0's and the peers'")
     add(
-        "--numpy-fraction",
-        type=float,
-        default=Bench.numpy_fraction,
-        metavar="F",
-        help="time this much of NumPy's closed-form run of the paper, and scale it up",
+        "--baseline",
+        type=Path,
+        metavar="DIR",
+        help="a virtual environment that holds hmcjax 0.1.0 (default: install one under --out)",
     )
+    add("--baths", type=int, default=Bench.natural_baths, help="to fit (default: %(default)s)")
+    add("--defects", type=int, default=Bench.defects, help="to screen (default: %(default)s)")
     add(
         "--cap",
         type=float,
@@ -54,48 +80,52 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--peers",
         type=harness.names_from(answer.PEERS),
         default=Bench.peers,
-        help=f"for the time to the answer, from {','.join(answer.PEERS)} (default: numpy,eryn)",
+        help=f"for the time to the answer, from {','.join(answer.PEERS)} (default: eryn)",
     )
-    add("--defects", type=int, default=Bench.defects, help="to screen (default: %(default)s)")
     add("--in-process", action="store_true", help="for profiling: the peers then take turns")
-    arguments = parser.parse_args(argv)
-    if not (0 < arguments.numpy_fraction <= 1 and arguments.cap > 0 and arguments.defects > 0):
-        parser.error("--numpy-fraction must be in (0, 1], and --cap and --defects above zero")
+    arguments = harness.parse_with_parts(parser, argv, PARTS, USUAL_PARTS)
+    if not min(arguments.cap, arguments.baths, arguments.defects) > 0:
+        parser.error("--cap, --baths and --defects must be above zero")
     needs = {"proposal": "numba", "peaks": "eryn", "answer": "eryn" * ("eryn" in arguments.peers)}
-    for part in arguments.only:
+    for part in arguments.parts:
         if needs.get(part) and find_spec(needs[part]) is None:
             parser.error(f"{part} needs {needs[part]}: pip install '.[benchmarks]'")
+    return arguments
 
-    store = harness.Store(harness.result_path(arguments, "speed-measurements.json"))
-    sites, table = benchmark_sites(arguments.quick)
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = _arguments(argv)
+    quick = arguments.quick
     bench = Bench(
-        store,
-        sites,
-        table,
-        arguments.quick,
-        arguments.numpy_fraction,
-        arguments.cap,
-        arguments.peers,
-        arguments.defects,
+        harness.Store(harness.result_path(arguments, "speed-measurements.json")),
+        *benchmark_sites(quick),
+        quick,
+        Commands(harness.result_path(arguments, "commands"), quick, arguments.again),
+        baseline_folder=arguments.baseline,
+        natural_baths=1 if quick else arguments.baths,
+        defects=2 if quick else arguments.defects,
+        cap_factor=arguments.cap,
+        peers=arguments.peers,
         isolate=not arguments.in_process,
     )
     path = harness.result_path(arguments, "speed.json")
-    report = harness.Store(path).results
-    if arguments.again:
-        for part in arguments.only:
-            store.forget(f"{part}:")
-    environment, rows = bench.apart(harness.environment), []
-    for part in arguments.only:
-        figures = PARTS[part](bench)
-        rows += [_row(part, figure) for figure in figures]
-        listed = [figure.as_json() for figure in figures]
-        report[part] = {"environment": environment, "sites": table, "figures": listed}
-        harness.write_json(path, report)
-
+    report, environment = harness.Store(path).results, bench.apart(harness.environment)
     print(f"{environment['processor']}, {environment['cores']} cores; {environment['devices']}")
-    harness.print_table(["part", "figure", "measured", "target", "", "note"], rows)
-    if arguments.quick:
-        print("This was a quick run: its figures mean nothing.")
+    if quick:
+        print("This is a quick run: its figures mean nothing.")
+    for part in arguments.parts:
+        print(f"\n## {part}\n", flush=True)
+        if arguments.again:
+            bench.store.forget(f"{part}:")
+        try:
+            figures = PARTS[part](bench)
+        except harness.MissingData as missing:
+            print(f"Skipped: {missing}")
+            continue
+        harness.print_table(["figure", "measured", "target", "", "note"], map(_row, figures))
+        listed = [figure.as_json() for figure in figures]
+        report[part] = {"environment": environment, "sites": bench.table, "figures": listed}
+        harness.write_json(path, report)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The time to the right answer, over the 16 default baths at the real noise.
+"""The time to the right answer, with `table` couplings, over the paper's 16 baths at their noise.
 
 One rule serves all samplers: the shortest run whose latter half of draws holds the spins from
 25 kHz at a mean rate of 0.9, over all such spins of all baths. Every bath gets the same time.
@@ -23,7 +23,7 @@ from benchmarks.harness import cores
 from benchmarks.peers import paper_numpy
 from benchmarks.peers.spin_problem import Chains, SpinProblem
 from benchmarks.simulations import NOISE, STRONG_KHZ
-from benchmarks.speed.bench import DEFAULT, Bench, Figure, completed
+from benchmarks.speed.bench import TABLE, Bench, Figure, completed
 from hmcjax.analysis.matching import held, triples, window
 from hmcjax.analysis.metrics import detection_rates
 from hmcjax.fitting.problem import Problem
@@ -63,7 +63,7 @@ def _fit_all(
     return results
 
 
-def _time_default(
+def _time_table(
     problems: Sequence[Problem], baths: Sequence[hmcjax.Bath], efforts: Sequence[float], few: int
 ) -> dict[str, Any]:
     """Ever longer runs until one is right, and then runs of the usual length on a `few` baths."""
@@ -113,7 +113,9 @@ def _run_peer(bench: Bench, peer: str, numbers: Sequence[int], cap: float) -> li
     ]
     results = []
     for number, chains in zip(numbers, bench.together(jobs), strict=True):
-        found = found_by_time(chains, bench.sites, bench.baths[number], CHECKPOINTS * own_seconds)
+        found = found_by_time(
+            chains, bench.sites, bench.table_baths[number], CHECKPOINTS * own_seconds
+        )
         latter = chains.log_likelihood[:, chains.seconds.size // 2 :]
         results.append(
             {"bath": number, "found": found, "proposals": chains.proposals}
@@ -136,7 +138,7 @@ def _mixing_figure(name: str, fits: Sequence[dict[str, Any]]) -> Figure:
 def _peer_figures(
     bench: Bench, peer: str, order: list[int], ours: float | None, cap: float
 ) -> list[Figure]:
-    spins, fits = [int(_is_strong(bench.baths[number]).sum()) for number in order], []
+    spins, fits = [int(_is_strong(bench.table_baths[number]).sum()) for number in order], []
     for first in range(0, len(order), cores()):
         numbers = order[first : first + cores()]
         key = f"peer, answer: {peer}, baths {numbers}, {cap:.3g} s"
@@ -165,12 +167,15 @@ def _cap(bench: Bench, least: float) -> float:
 
 
 def figures(bench: Bench) -> list[Figure]:
-    strong = np.array([_is_strong(bath).sum() for bath in bench.baths])
+    strong = np.array([_is_strong(bath).sum() for bath in bench.table_baths])
     order = [n for n in np.argsort(-strong, kind="stable").tolist() if strong[n]]
     order, efforts = (order[:2], EFFORTS[:1]) if bench.quick else (order, EFFORTS)
-    problems, baths = [bench.problem(n, **DEFAULT) for n in order], [bench.baths[n] for n in order]
+    problems, baths = (
+        [bench.problem(n, **TABLE) for n in order],
+        [bench.table_baths[n] for n in order],
+    )
     timed = bench.kept(
-        "answer: default", partial(bench.apart, _time_default, problems, baths, efforts, cores())
+        "answer: table", partial(bench.apart, _time_table, problems, baths, efforts, cores())
     )
     last = timed["tried"][-1]
     ours = last["seconds"] if last["rate"] >= WANTED_RATE else None

@@ -5,9 +5,12 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import hmcjax
+from benchmarks import baths, releases
+from benchmarks.commands import Commands, Timed
 from benchmarks.harness import Store
 from benchmarks.processes import in_processes
 from benchmarks.simulations import (
@@ -15,15 +18,15 @@ from benchmarks.simulations import (
     POINTS,
     QUICK_POINTS,
     QUICK_SETTINGS,
+    natural_sites,
     simulated_trace,
 )
 from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.run import Length, Run
-from hmcjax.mcmc.schedule import Schedule
 from hmcjax.model.settings import Settings
 from hmcjax.physics.simulate import paper_baths
 
-DEFAULT = {"couplings": "table", "noise": NOISE}
+TABLE = {"couplings": "table", "noise": NOISE}
 PAPER = {"preset": "paper"}
 TYPICAL_BATH = 10  # of 15 spins
 
@@ -69,14 +72,31 @@ class Bench:
     sites: hmcjax.Sites
     table: str
     quick: bool
-    numpy_fraction: float = 1.0
+    commands: Commands
+    baseline_folder: Path | None = None
+    natural_baths: int = 2
+    defects: int = 20
     cap_factor: float = 110.0
-    peers: Sequence[str] = ("numpy", "eryn")
-    defects: int = 100
+    peers: Sequence[str] = ("eryn",)
     isolate: bool = True
 
     @cached_property
-    def baths(self) -> list[hmcjax.Bath]:
+    def baseline(self) -> releases.Release:
+        own = self.commands.root.with_name("baseline-environment")
+        return releases.baseline(self.baseline_folder or own, install=not self.baseline_folder)
+
+    def paired(self, run: Callable[..., Timed]) -> tuple[Timed, Timed]:
+        """The same command by 0.1.0 and then by this checkout."""
+        return run(release=self.baseline), run(release=releases.CURRENT)
+
+    def natural(self, number: int, **options: Any) -> tuple[str, baths.Case]:
+        """A natural bath and its name. As in nature, every other one has a strong spin."""
+        sites, table = natural_sites()
+        case = baths.natural(number, strong=number % 2 == 1, sites=sites, **options)
+        return f"natural-{table}-{number}", case
+
+    @cached_property
+    def table_baths(self) -> list[hmcjax.Bath]:
         return paper_baths(self.sites)
 
     @property
@@ -89,7 +109,7 @@ class Bench:
         return 1 if self.quick else 3
 
     def trace(self, number: int = TYPICAL_BATH) -> hmcjax.Trace:
-        return simulated_trace(self.baths[number], number, points=self.points)
+        return simulated_trace(self.table_baths[number], number, points=self.points)
 
     def problem(self, number: int = TYPICAL_BATH, **options: Any) -> Problem:
         settings = Settings.of(**(QUICK_SETTINGS if self.quick else {}) | options)
@@ -114,13 +134,11 @@ class Bench:
         return self.together([partial(function, *arguments)])[0]
 
 
-def completed(
-    problem: Problem, seed: int = 0, schedule: Schedule | None = None, length: Length | None = None
-) -> Run:
+def completed(problem: Problem, seed: int = 0, length: Length | None = None) -> Run:
     """The run behind `recover`, which times compilation and sampling apart."""
     run = Run(
         [problem.model],
-        schedule or problem.schedule,
+        problem.schedule,
         length or problem.length,
         [seed],
         starts=[problem.start(seed)],

@@ -1,6 +1,8 @@
 """What the parts of the accuracy benchmark share."""
 
 import argparse
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,21 +12,16 @@ import numpy as np
 
 import hmcjax
 from benchmarks import harness
+from benchmarks.commands import Commands
 from hmcjax.analysis.matching import held, triples, window
 
 ZETAS = (0.0, 0.25, 0.5, 0.75, 1.0)
-QUICK_SETTINGS = {"effort": 0.01, "capacity": 8}
+QUICK_SETTINGS = {"effort": 0.01, "capacity": 8, "draws": 8}
 QUICK_POINTS = 64
 
-
-class MissingData(Exception):
-    """Holds the name of a published file that is not at hand."""
-
-
-def published(name: str) -> Path:
-    if (path := harness.data_file(name)) is None:
-        raise MissingData(name)
-    return path
+Row = tuple[
+    str, Any, str, str
+]  # a figure, its value, its target or a remark, and whether it is met
 
 
 @dataclass(frozen=True)
@@ -32,13 +29,20 @@ class Part:
     name: str
     arguments: argparse.Namespace
     store: harness.Store
+    commands: Commands
 
     @property
     def quick(self) -> bool:
         return self.arguments.quick
 
     def result(self, key: str, compute: Callable[..., Any], *inputs: Any) -> Any:
-        return self.store.get(f"{self.name}/{key}", lambda: compute(*inputs))
+        key = f"{self.name}/{key}"
+        print("Reusing" if key in self.store.results else "Fitting", key, file=sys.stderr)
+        return self.store.get(key, lambda: compute(*inputs))
+
+    def numbers(self, usual: int) -> range:
+        """Those of the baths or seeds to run."""
+        return range(self.arguments.baths or (1 if self.quick else usual))
 
     def cases(self, every: Sequence[Any], quick: int = 1) -> Sequence[Any]:
         return every[:quick] if self.quick else every
@@ -51,23 +55,32 @@ class Part:
     ) -> hmcjax.Posterior:
         if self.quick:
             trace, settings = trace[:QUICK_POINTS], settings | QUICK_SETTINGS
-        return hmcjax.recover(trace, sites, **settings)
+        with warnings.catch_warnings(action="ignore", category=hmcjax.FitWarning):
+            return hmcjax.recover(trace, sites, **settings)
 
 
-def at_least(name: str, value: float, target: float) -> tuple[Any, ...]:
+def at_least(name: str, value: float, target: float) -> Row:
     return name, value, f"≥ {target:g}", "yes" if value >= target else "NO"
 
 
-def at_most(name: str, value: float, target: float) -> tuple[Any, ...]:
+def at_most(name: str, value: float, target: float) -> Row:
     return name, value, f"≤ {target:g}", "yes" if value <= target else "NO"
 
 
-def figure(name: str, value: Any, beside: str = "") -> tuple[Any, ...]:
+def holds(name: str, true: bool) -> Row:
+    return name, bool(true), "True", "yes" if true else "NO"
+
+
+def figure(name: str, value: Any, beside: str = "") -> Row:
     """A figure that has no pass mark."""
     return name, value, beside, ""
 
 
-def print_figures(rows: Iterable[Sequence[Any]]) -> None:
+def warning_rows(label: str, posterior: hmcjax.Posterior) -> list[Row]:
+    return [figure(f"{label}: warning", "", f"{text[:100]}…") for text in posterior.warnings]
+
+
+def print_figures(rows: Iterable[Row]) -> None:
     # A fourth digit shows on which side of a target such as 0.034 a figure falls.
     cells = [
         (n, f"{v:.4g}" if isinstance(v, float) and v == v else v, *rest) for n, v, *rest in rows

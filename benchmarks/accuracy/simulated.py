@@ -6,14 +6,14 @@ import numpy as np
 
 import hmcjax
 from benchmarks import harness
-from benchmarks.accuracy_parts import (
+from benchmarks.accuracy.parts import (
     ZETAS,
     Part,
+    Row,
     at_least,
     figure,
     mean,
     pooled,
-    print_figures,
     print_wasserstein_verdict,
     reported_spins,
 )
@@ -40,12 +40,12 @@ def _true_among(spins: dict[str, np.ndarray], low: float, high: float = np.inf) 
     return spins["true"][(low <= spins["reported"]) & (spins["reported"] < high)]
 
 
-def _precision(spins: dict[str, np.ndarray]) -> tuple[Any, ...]:
+def _precision(spins: dict[str, np.ndarray]) -> Row:
     sure = _true_among(spins, 0.9)
     return figure(f"true among the {sure.size} reported with probability ≥ 0.9", mean(sure))
 
 
-def paper_default(part: Part) -> None:
+def paper_default(part: Part) -> list[Row]:
     """Simulated: the paper's 16 baths of 5 to 20 spins, 250 τ up to 8 µs, 16 pulses, 311 G and
     noise 0.001, fitted with --couplings table --noise 0.001. Spins match within 0.1 kHz."""
     sites = harness.table_sites()
@@ -55,7 +55,7 @@ def paper_default(part: Part) -> None:
         posterior = part.fit(trace, sites, couplings="table", noise=0.001, seed=seed)
         return _recovery(posterior, bath, 0.1)
 
-    baths = enumerate(part.cases(paper_baths(sites)))
+    baths = zip(part.numbers(16), paper_baths(sites), strict=False)
     spins = pooled([part.result(f"{sites.name}/bath {n}", one, n, bath) for n, bath in baths])
     rate, size, sure = spins["rate"], spins["size"], _true_among(spins, 0.9)
     strong, middle = rate[(size >= 25) & (spins["a_perp"] > 5)], rate[(size >= 10) & (size < 25)]
@@ -69,7 +69,7 @@ def paper_default(part: Part) -> None:
         true = _true_among(spins, low, high)
         name = f"true among the {true.size} reported with probability {low} to {high}"
         rows.append(figure(name, mean(true), f"{low} to {high}"))
-    print_figures(rows)
+    return rows
 
 
 def twin(part: Part) -> None:
@@ -116,7 +116,7 @@ def twin(part: Part) -> None:
         print_wasserstein_verdict(f"Simulated twin, {label}", sweep)
 
 
-def free(part: Part) -> None:
+def free(part: Part) -> list[Row]:
     """Simulated: 8 baths of 5 to 8 spins off any lattice, |A∥| up to 60 kHz and A⊥ from 20 to 60,
     32 pulses, 403 G, 250 τ from 6 to 8 µs, noise 0.015, fitted with --couplings free. A spin is
     found with a probability of 0.5 or more within 1.5 kHz in A∥ and 6 kHz in A⊥."""
@@ -133,7 +133,7 @@ def free(part: Part) -> None:
     spins = pooled([part.result(f"bath {seed}", one, seed) for seed in part.cases(range(8))])
     found = spins["rate"] >= 0.5
     share = at_least(f"share found ({found.sum()} of {found.size})", mean(found), 0.85)
-    print_figures([share, _precision(spins)])
+    return [share, _precision(spins)]
 
 
 def _silicon_carbide_bath(sites: hmcjax.Sites, random: np.random.Generator) -> hmcjax.Bath:
@@ -149,7 +149,7 @@ def _silicon_carbide_bath(sites: hmcjax.Sites, random: np.random.Generator) -> h
     return hmcjax.Bath(*couplings, sites.isotope[site], sites.isotopes, site)
 
 
-def silicon_carbide(part: Part) -> None:
+def silicon_carbide(part: Part) -> list[Row]:
     """Simulated: 4 baths round a divacancy in 4H-SiC, each with 3 spins from 25 kHz and 2 weaker
     ones of each isotope; 32 pulses, 311 G, 500 τ up to 10 µs, noise 0.01. A spin is resolvable if
     it is from 25 kHz, and leaving it out of the true signal costs a χ² of 100 or more. It is found
@@ -172,4 +172,4 @@ def silicon_carbide(part: Part) -> None:
         found = spins["rate"][resolvable & (spins["isotope"] == kind)] >= 0.5
         name = f"resolvable {isotope.name} found as such ({found.sum()} of {found.size})"
         rows.append(at_least(name, mean(found), 1))
-    print_figures([*rows, _precision(spins)])
+    return [*rows, _precision(spins)]
