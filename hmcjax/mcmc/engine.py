@@ -11,9 +11,12 @@ from hmcjax.mcmc.advice import (
     nan_warning,
     warmup_warning,
 )
+from hmcjax.mcmc.checkpoint import Checkpoint
 from hmcjax.mcmc.chunk import DRAWS_PER_CHUNK, Draw
 from hmcjax.mcmc.devices import ShardedScan, agreed, devices
 from hmcjax.mcmc.diagnostics import constant_chains, effective_size, r_hat
+from hmcjax.mcmc.files import LOCK, atomic_write, locked
+from hmcjax.mcmc.interrupts import interrupt_deferred
 from hmcjax.mcmc.likelihoods import log_student_peak, student_t_log_density
 from hmcjax.mcmc.move import Context, Move, Outcome, accepts, step
 from hmcjax.mcmc.prior import Independent, ItemPrior, Prior, log_set_totals
@@ -28,6 +31,8 @@ from hmcjax.mcmc.walks import reflect
 
 __all__ = [
     "DRAWS_PER_CHUNK",
+    "LOCK",
+    "Checkpoint",
     "Context",
     "Draw",
     "Independent",
@@ -49,11 +54,14 @@ __all__ = [
     "Target",
     "accepts",
     "agreed",
+    "atomic_write",
     "constant_chains",
     "devices",
     "disagreement_warning",
     "early_stop_warning",
     "effective_size",
+    "interrupt_deferred",
+    "locked",
     "log_set_totals",
     "log_student_peak",
     "nan_warning",

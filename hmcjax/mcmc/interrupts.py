@@ -1,9 +1,15 @@
-"""Ctrl-C that is not lost."""
+"""Ctrl-C that is not lost, and that breaks nothing half done."""
 
+import signal
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+
+def _in_main_thread() -> bool:
+    """Only that thread gets signals."""
+    return threading.current_thread() is threading.main_thread()
 
 
 @contextmanager
@@ -13,7 +19,7 @@ def interruptible() -> Iterator[None]:
     One that comes during a garbage collection is raised in JAX's collection callback, where
     Python can only print it and go on.
     """
-    if threading.current_thread() is not threading.main_thread():  # which alone gets signals
+    if not _in_main_thread():
         yield
         return
     report, dropped = sys.unraisablehook, False
@@ -31,4 +37,31 @@ def interruptible() -> Iterator[None]:
     finally:
         sys.unraisablehook = report
     if dropped:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def interrupt_deferred() -> Iterator[None]:
+    """Hold a Ctrl-C back until the block ends. A second one acts at once.
+
+    Python raises KeyboardInterrupt between any two instructions, and libraries are not written for
+    that. `zipfile`, caught while it writes a checkpoint, raises ValueError in its place.
+    """
+    if not _in_main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed = False
+
+    def hold(*_: object) -> None:
+        nonlocal pressed
+        if pressed:
+            raise KeyboardInterrupt
+        pressed = True
+
+    try:
+        signal.signal(signal.SIGINT, hold)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed:
         raise KeyboardInterrupt

@@ -14,7 +14,7 @@ from hmcjax.errors import InputError
 from hmcjax.mcmc.chunk import DRAWS_PER_CHUNK, Chunk, Draw, Walkers
 from hmcjax.mcmc.devices import ShardedScan, agreed
 from hmcjax.mcmc.diagnostics import effective_size, r_hat
-from hmcjax.mcmc.interrupts import interruptible
+from hmcjax.mcmc.interrupts import interrupt_deferred, interruptible
 from hmcjax.mcmc.schedule import Counts, Schedule, Tuning
 from hmcjax.mcmc.state import Point
 from hmcjax.mcmc.statistics import RunStatistics
@@ -191,7 +191,7 @@ class Run:
             while self.stopped == "running" and self.progress.done < self.total:
                 warming = self.progress.done < self.length.warmup
                 bar.set_description("warm-up" if warming else "sampling", refresh=False)
-                with interruptible():
+                with interruptible(), interrupt_deferred():
                     self.advance()
                     bar.update(self.progress.done - bar.n)
                     if after_chunk:

@@ -1,8 +1,7 @@
 """One writer to a folder: one process at a time, and the first host of several."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -10,14 +9,14 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.devices import devices
+from hmcjax.mcmc import engine
 from hmcjax.store.runs import require_free
 
-LOCK = ".lock"
+LOCK = engine.LOCK
 
 
 def is_first_host() -> bool:
-    devices()  # they must be chosen before anything else starts JAX
+    engine.devices()  # they must be chosen before anything else starts JAX
     return jax.process_index() == 0
 
 
@@ -42,31 +41,6 @@ def from_first_host(action: Callable[[], bytes]) -> bytes:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold `folder`, which is made if need be. The lock ends with the process, however it ends."""
-    from filelock import FileLock, Timeout
-
     require_free(folder, overwrite=True)
-    lock = FileLock(folder / LOCK)
-    is_new, was_used = not os.path.exists(folder), os.path.exists(folder / LOCK)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with suppress(NotImplementedError):  # some network disks have no locks
-            lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(
-            f"Another process is writing to {folder}. Wait for it to end, or choose another folder."
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {folder}: {error.strerror}. Choose another folder."
-        ) from error
-    try:
+    with engine.locked(folder):
         yield
-    except BaseException:
-        with suppress(OSError):  # a refusal leaves nothing behind
-            if not was_used:
-                (folder / LOCK).unlink()
-            if is_new:
-                folder.rmdir()
-        raise
-    finally:
-        lock.release()
