@@ -1,5 +1,6 @@
 """Tables from arrays, tuples of columns, dicts and data frames."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,12 +30,22 @@ def _as_array(name: str, values: Any) -> np.ndarray:
     return array
 
 
+def valid_text(array: np.ndarray) -> np.ndarray:
+    """The array without the codes past Unicode's last, of which Python can make no string."""
+    if array.dtype.kind != "U" or not array.itemsize:
+        return array
+    text = np.array(array, array.dtype.newbyteorder("="), order="C")
+    codes = text.reshape(-1).view(np.uint32)
+    codes[codes > sys.maxunicode] = ord("?")
+    return text
+
+
 def _column(array: np.ndarray) -> Column:
     if array.dtype.kind == "m":
         return array / np.timedelta64(1, "us")
     if array.dtype.kind in "fiu":
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
-    return [cell_text(value) for value in array.tolist()]
+    return [cell_text(value) for value in valid_text(array).tolist()]
 
 
 def table_from_columns(name: str, headings: Sequence[object], given: Sequence[Any]) -> Table:
@@ -61,9 +72,21 @@ def table_from_columns(name: str, headings: Sequence[object], given: Sequence[An
     return Table(name, headers, columns, np.arange(1, length + 1))
 
 
+def _table_from_records(name: str, records: np.ndarray) -> Table:
+    """A column for each field. A PyCCE `BathArray` gets one for each component of `xyz` and `A`."""
+    fields = {heading: records[heading] for heading in records.dtype.names or ()}
+    if {"N", "xyz", "A"} <= fields.keys():
+        if (records.dtype["xyz"].shape, records.dtype["A"].shape) != ((3,), (3, 3)):
+            raise InputError(f"A BathArray's xyz has 3 values and its A 3 × 3, but not in {name}.")
+        xyz, tensors = fields["xyz"].reshape(-1, 3), fields["A"].reshape(-1, 9)
+        fields = {"isotope": fields["N"].ravel(), **dict(zip("xyz", xyz.T, strict=True))}
+        headings = (f"A{row}{column} (kHz)" for row in "xyz" for column in "xyz")
+        fields.update(zip(headings, tensors.T, strict=True))
+    return table_from_columns(name, list(fields), list(fields.values()))
+
+
 def table_from_object(name: str, source: Any) -> Table:
-    if hasattr(source, "coords") and len(source.dims) == 1:  # xarray
-        source = source.to_pandas()
+    """The table of an array, a dict of columns or a data frame."""
     if hasattr(source, "reset_index") and hasattr(source, "iloc"):
         index = source.index
         holds_data = any(index.names) or index.dtype.kind == "f" or source.ndim == 1
@@ -80,7 +103,7 @@ def table_from_object(name: str, source: Any) -> Table:
         return table_from_columns(name, list(source), list(source.values()))
     array = _as_array(name, source)
     if array.dtype.names:
-        return table_from_columns(name, array.dtype.names, [array[n] for n in array.dtype.names])
+        return _table_from_records(name, array)
     if array.ndim == 0:
         raise InputError(
             f"Cannot read a table from {type(source).__name__}. Give a path, an array, a dict of "

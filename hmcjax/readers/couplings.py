@@ -1,5 +1,6 @@
 """The columns that site tables and spin lists share: couplings, their errors and isotopes."""
 
+import itertools
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -60,6 +61,17 @@ def read_couplings(table: Table, unit: str | None) -> tuple[np.ndarray, np.ndarr
         )
     parts = [in_khz(table, column, unit) for column in across if column is not None]
     return in_khz(table, along, unit), np.linalg.norm(parts, axis=0), unit_of(table, along, unit)
+
+
+def read_tensors(table: Table, unit: str) -> np.ndarray | None:
+    """The hyperfine tensors in kHz as (row, 3, 3), if the table has six or nine components."""
+    components = []
+    for row, column in itertools.product("xyz", repeat=2):
+        found = (named(table, [key]) for key in (f"a{row}{column}", f"a{column}{row}"))
+        if (own := next((at for at in found if at is not None), None)) is None:
+            return None
+        components.append(in_khz(table, own, unit))
+    return np.stack(components, axis=1).reshape(-1, 3, 3)
 
 
 def read_isotopes(

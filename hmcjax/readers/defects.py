@@ -1,11 +1,12 @@
 """Keep the defects of one file apart, and give them names that are safe to use."""
 
 import re
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from hmcjax.errors import InputError
+from hmcjax.errors import FitWarning, InputError
 from hmcjax.readers.cells import is_missing, shown
 from hmcjax.readers.headers import Header
 from hmcjax.readers.questions import Blank, Question, option
@@ -25,6 +26,11 @@ def names_defects(header: Header) -> bool:
     return bool(_DEFECT.fullmatch(header.key()))
 
 
+def names_repeats(header: Header) -> bool:
+    """Whether a heading is `run`, `repeat` or the like."""
+    return any(_REPEAT.match(word) for word in header.words)
+
+
 def check_count(name: str, defects: int) -> None:
     """Refuse a file of more than `MAX_DEFECTS`."""
     if defects > MAX_DEFECTS:
@@ -34,7 +40,7 @@ def check_count(name: str, defects: int) -> None:
 def _safe(label: str) -> str:
     text = "".join(c if c.isprintable() and c not in '/\\:*?"<>|' else "_" for c in label.strip())
     text = text.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip(". ")
-    return text if text[:1] not in ("", *"=+-@.~") else f"_{text}"
+    return f"_{text}" if is_missing(text) or text[0] in "=+-@.~" else text
 
 
 def safe_names(labels: Iterable[str]) -> list[str]:
@@ -123,6 +129,16 @@ def choose(name: str, names: Sequence[str], wanted: str | int) -> str:
     raise InputError(f"{name} has no defect named {shown(str(wanted))}. {has}")
 
 
+def report_failures(read: Iterable[Table], failures: Mapping[str, InputError]) -> None:
+    """Warn of each defect that could not be read. If none was `read`, raise the first error."""
+    table = next(iter(read), None)
+    if table is None:
+        raise next(iter(failures.values()))
+    for name, failure in failures.items():
+        cause = str(failure).removeprefix(table.name).lstrip(":, ").partition("\n")[0]
+        warnings.warn(f"{table.name}: Left out the defect {name}: {cause}", FitWarning, 2)
+
+
 def refuse_pooling(table: Table, unused: Iterable[int], settings: Sequence[np.ndarray]) -> None:
     """Ask about a column that labels several sweeps over the same settings, as a name would."""
     point = np.unique(np.nan_to_num(np.column_stack(settings)), axis=0, return_inverse=True)[1]
@@ -130,7 +146,7 @@ def refuse_pooling(table: Table, unused: Iterable[int], settings: Sequence[np.nd
     if distinct < 3 or 4 * distinct > 3 * rows:
         return
     for column in unused:
-        if any(_REPEAT.match(word) for word in table.headers[column].words):
+        if names_repeats(table.headers[column]):
             continue
         labels = table.texts(column)
         count = len(set(labels))

@@ -129,7 +129,7 @@ def _parse_unit(text: str) -> tuple[float, str] | None:
 def _unit_in_heading(header: Header) -> tuple[float, str] | None:
     """The unit of `tau_ns`, and that of `tau_4ns` or `tau (4 ns cycles)`."""
     text = plain(header.text[:200].rpartition("/")[2]).lower()
-    periods = re.findall(rf"[_\s(\[x×]({_NUMBER} ?[a-z]+)", text)
+    periods = re.findall(rf"(?:^|[_\s(\[x×])({_NUMBER} ?[a-z]+)", text)
     periods += [word for word in header.brackets if "(" not in text and "[" not in text]
     return next(filter(None, map(_parse_unit, [*periods, header.unit(MICROSECONDS) or ""])), None)
 

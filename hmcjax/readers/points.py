@@ -36,12 +36,13 @@ class Points:
     def trace(self) -> Trace:
         """The points as a `Trace`, if nothing is `lacking`."""
         if self.lacking:
-            raise MissingOptions.of(self.name, [_ask_for(name, None) for name in self.lacking])
+            raise MissingOptions.of(self.name, [ask_for(name) for name in self.lacking])
         rest = {"noise": self.noise, "name": self.name, "notes": self.notes, **self.settings}
         return Trace(self.tau_us, self.signal, **rest)
 
 
-def _ask_for(setting: str, qudi: QudiHeader | None) -> Question:
+def ask_for(setting: str, qudi: QudiHeader | None = None) -> Question:
+    """The question for "pulses" or "field_gauss", with what a qudi header says of it."""
     if setting == "pulses":
         cause = qudi.stale if qudi and qudi.stale else "the number of π pulses is not given."
         return Question(f"{cause} Pass {option('pulses')}.", {"pulses": Blank("N")})
@@ -255,7 +256,7 @@ def points_of(
         needed = ("pulses", *needed)
     for setting in dict.fromkeys(needed):
         if setting not in settings and setting not in roles.settings:
-            asked.append(_ask_for(setting, qudi))
+            asked.append(ask_for(setting, qudi))
     if asked:
         raise MissingOptions.of(table.name, asked, table.contents)
 

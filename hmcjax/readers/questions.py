@@ -7,6 +7,7 @@ from typing import NamedTuple
 from hmcjax.errors import InputError
 
 _FLAGS = {"field_gauss": "field", "min_tau_us": "min-tau", "max_tau_us": "max-tau", "tau_us": "tau"}
+_NEEDS_CONTENTS = {"tau_column", "signal_column", "noise_column", "defect", "sheet"}
 
 
 class Blank(str):
@@ -51,7 +52,7 @@ class MissingOptions(InputError):
         else:
             items = "".join(f"\n- {question.cause}" for question in questions)
             causes = f"{name} leaves {len(questions)} things open:{items}"
-        if contents and any("column" in key or key == "sheet" for q in questions for key in q[1]):
+        if contents and any(_NEEDS_CONTENTS.intersection(q.options) for q in questions):
             causes += f"\n{contents}"
         keywords = (f"{key}={value!r}" for q in questions for key, value in q.options.items())
         error = cls(f"{causes}\nAdd to the call: {', '.join(keywords)}")

@@ -13,6 +13,7 @@ from hmcjax.readers.couplings import (
     named,
     read_couplings,
     read_isotopes,
+    read_tensors,
 )
 from hmcjax.readers.headers import ANGSTROMS, ERROR_WORDS, Header
 from hmcjax.readers.sources import load_table
@@ -73,12 +74,25 @@ def read_sites(
 ) -> Sites:
     """Read the sites with min_khz < max(|A∥|, A⊥) < max_khz.
 
-    `source` is the NV centre's 11-column DFT table; a file, dict or data frame with the columns
-    `a_par_khz` and `a_perp_khz` (or `Azz`, `Axz`, `Ayz`) and optionally `x`, `y`, `z`, `isotope`
-    and `error_khz`; or a PyCCE `BathArray`.
+    Args:
+        source: The NV centre's 11-column DFT table; a PyCCE `BathArray`, as it is or saved by
+            `numpy.save`; or a file, dict or data frame with the columns `a_par_khz` and
+            `a_perp_khz` (or `Azz`, `Axz`, `Ayz`) and optionally `x`, `y`, `z`, `isotope` and
+            `error_khz`. With `Axx`, `Ayy` and `Axy` too, the sites keep their full tensors.
+        min_khz: Weaker sites make up the distant bath.
+        max_khz: Stronger sites are left out.
+        unit: "Hz", "kHz" or "MHz", for couplings whose headings name none.
+        isotope: The isotope of every site (¹³C by default), or the `Isotope`s that an isotope
+            column may name.
+        sheet: A workbook's sheet, by name or by number from 1, or a nested file's group.
+        decimal: "." or ",", for a file whose numbers leave it open.
 
-    `unit` serves for couplings whose headings name none. `isotope` is the isotope of every site
-    (¹³C by default), or the `Isotope`s that an isotope column may name.
+    Returns:
+        The sites, with their symmetry classes.
+
+    Example:
+        >>> len(read_sites({"a_par_khz": [20, -35, 1], "a_perp_khz": [30, 12, 2]}))
+        2
     """
     if {"N", "xyz", "A"} <= set(getattr(getattr(source, "dtype", None), "names", None) or ()):
         given = [isotope] if isinstance(isotope, Isotope | str) else isotope
@@ -89,7 +103,16 @@ def read_sites(
     is_dft = _has_dft_layout(table)
     a_par, a_perp, unit = read_couplings(table, unit or ("MHz" if is_dft else None))
     position = _positions(table)
+    tensors = read_tensors(table, unit)
     rows = table.complete_rows([a_par, a_perp])
+    if tensors is not None and not np.isfinite(tensors[rows]).all():
+        table.warn("Some tensors lack a component, so only A∥ and A⊥ are kept of each site.")
+        tensors = None
+    if tensors is not None and not tensors[rows].any():
+        raise table.error(
+            "the hyperfine tensors are all zero. Fill them first: in PyCCE, for example, with "
+            "bath.from_point_dipole([0, 0, 0])."
+        )
     if is_dft and position is not None:
         rows &= ~_on_the_defect(position)
 
@@ -110,5 +133,6 @@ def read_sites(
         min_khz=min_khz,
         max_khz=max_khz,
         error_khz=None if error is None else error[rows],
+        tensor_khz=None if tensors is None else tensors[rows],
         name=table.name,
     )

@@ -5,25 +5,26 @@ import os
 import re
 import warnings
 import zipfile
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hmcjax.errors import InputError
-from hmcjax.readers.arrays import cell_text, table_from_columns, table_from_object
+from hmcjax.errors import FitWarning, InputError
+from hmcjax.readers import binary, nested, tree
+from hmcjax.readers.arrays import cell_text, table_from_object
 from hmcjax.readers.grid import Row, table_from_rows
-from hmcjax.readers.table import MAX_BYTES, Table, check_size, file_name
+from hmcjax.readers.table import MAX_BYTES, Table, check_bytes, check_size, file_name
 from hmcjax.readers.text import decode, read_text
+from hmcjax.readers.tree import Arrays
 
 _DECIMAL_MARKS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
+_PICKLED = "pickled Python objects, which could run code and are never opened"
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as .xlsx or CSV",
-    b"\x89HDF": "an HDF5 file. Save the columns as CSV or .npz",
-    b"MATLAB": "a MATLAB file. Save the columns as CSV",
+    b"CDF\x05": "in netCDF's CDF-5 format. Save it as netCDF-4",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     **dict.fromkeys(
         (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
@@ -41,51 +42,35 @@ def _unpacking(name: str, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         if "allow_pickle" in str(error):
-            raise InputError(
-                f"{name} holds pickled Python objects, which could run code and are never "
-                "opened. Save plain arrays of numbers, each of one length."
-            ) from None
+            raise InputError(f"{name} holds {_PICKLED}. Save plain arrays of numbers.") from None
         raise InputError(f"{name} is a damaged {kind} ({error}). Save or copy it again.") from None
-
-
-def _check_bytes(name: str, size: int, state: str = "") -> None:
-    if size > MAX_BYTES:
-        raise InputError(
-            f"{name} is past the limit of {MAX_BYTES // 10**6} MB{state}. Bin the data, or save "
-            "only the part that you need."
-        )
 
 
 def _read_bytes(path: Path) -> bytes:
     try:
-        _check_bytes(file_name(path), path.stat().st_size)
+        check_bytes(file_name(path), path.stat().st_size)
         with path.open("rb") as file:
             return file.read(MAX_BYTES + 1)  # a pipe has no size
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def _read_npz(name: str, content: bytes) -> Table:
+def _read_npz(name: str, content: bytes) -> Arrays:
+    arrays, pickled = Arrays(name), []
     with _unpacking(name, ".npz file"), np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        arrays = {key: np.squeeze(archive[key]) for key in archive.files}
-    kept = {key: array for key, array in arrays.items() if array.ndim}
-    if len(kept) == 1:
-        table = table_from_object(name, *kept.values())
-        for key in arrays.keys() - kept.keys():
-            single = table_from_columns(name, [key], [arrays[key].repeat(table.lines.size)])
-            table.headers += single.headers
-            table.columns += single.columns
-        return table
-    # Raw counts and settings of other shapes are often saved beside the columns.
-    shapes = Counter(array.shape for array in kept.values() if array.ndim == 1)
-    shared = max((shape for shape, count in shapes.items() if count > 1), default=None)
-    others = [key for key, array in kept.items() if shared and array.shape != shared]
-    keys = [key for key in arrays if key not in others]
-    headings = ["" if re.fullmatch(r"arr_\d+", key) else key for key in keys]
-    table = table_from_columns(name, headings, [arrays[key] for key in keys])
-    if others:
-        table.warn(f"Ignored the arrays whose shape is not {shared}: {', '.join(others)}.")
-    return table
+        for key in archive.files:
+            try:
+                arrays.add(key, archive[key])
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                pickled.append(key)
+    if pickled and not any(arrays.shapes.values()):
+        raise InputError(f"{name} holds {_PICKLED}. Save plain arrays of numbers.")
+    if pickled:  # settings are often saved as a dict beside the arrays
+        message = f"{name}: Left out {', '.join(map(repr, pickled[:20]))}: {_PICKLED}."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return arrays
 
 
 def _sheet_rows(name: str, sheet: Any) -> list[Row]:
@@ -150,21 +135,24 @@ def _read_workbook(name: str, content: bytes, wanted: str | int | None) -> Table
     return tables[title]
 
 
-def _read_content(name: str, content: bytes, sheet: str | int | None) -> Table:
-    _check_bytes(name, len(content))
+def _read_content(name: str, content: bytes, sheet: str | int | None) -> Table | Arrays:
+    check_bytes(name, len(content))
     for start, reason in _REFUSED.items():
-        if content.startswith(start) and (start != b"MATLAB" or b"MAT-file" in content[:30]):
+        if content.startswith(start):
             raise InputError(f"{name} is {reason}.")
     if content.startswith(b"\x93NUMPY"):
         with _unpacking(name, ".npy file"):
             array = np.load(io.BytesIO(content), allow_pickle=False)
         return table_from_object(name, array)
     if not content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return read_text(name, decode(name, content))
+        if binary.kind_of(content):
+            return binary.read_isolated(name, content)
+        text = decode(name, content)
+        return tree.from_json(name, text) or read_text(name, text)
     with _unpacking(name, "archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = archive.infolist()
     # zipfile never unpacks more than the size that a member declares.
-    _check_bytes(name, sum(member.file_size for member in members), " when unpacked")
+    check_bytes(name, sum(member.file_size for member in members), " when unpacked")
     if any(member.filename.startswith("xl/") for member in members):
         return _read_workbook(name, content, sheet)
     if all(member.filename.endswith(".npy") for member in members):
@@ -172,24 +160,57 @@ def _read_content(name: str, content: bytes, sheet: str | int | None) -> Table:
     raise InputError(f"{name} is neither an .xlsx nor an .npz file. Unpack it, or save it as CSV.")
 
 
+def _is_columns(source: Mapping[Any, Any]) -> bool:
+    """Whether a dict is a table as it stands: columns of one length, and single numbers."""
+    if any(isinstance(value, Mapping | str) for value in source.values()):
+        return False
+    try:
+        arrays = [np.asarray(value) for value in source.values()]
+    except ValueError:
+        return False
+    if any(array.size and isinstance(array.flat[0], Mapping) for array in arrays):
+        return False
+    shapes = {array.shape for array in arrays} - {()}
+    return len(shapes) <= 1 and all(len(shape) == 1 for shape in shapes)
+
+
+def _read_object(name: str, source: Any) -> Table | Arrays:
+    is_xarray = hasattr(source, "coords") and hasattr(source, "attrs")
+    is_records = isinstance(source, list) and bool(source) and isinstance(source[0], Mapping)
+    if is_xarray or is_records or (isinstance(source, Mapping) and not _is_columns(source)):
+        return tree.from_object(name, source)
+    return table_from_object(name, source)
+
+
+def load(source: Any, name: str, sheet: str | int | None) -> Table | Arrays:
+    """What a path, an open file or a Python object holds. `name` serves if it has none."""
+    if isinstance(source, str | os.PathLike):
+        path = Path(os.path.expanduser(source))
+        loaded = _read_content(file_name(path), _read_bytes(path), sheet)
+        # qudi saves the header of an .npy file beside it.
+        beside = path.with_name(path.stem + "_metadata.txt")
+        if isinstance(loaded, Table) and path.suffix == ".npy" and beside.is_file():
+            loaded.preamble = decode(beside.name, _read_bytes(beside)).splitlines()
+        return loaded
+    if isinstance(source, io.IOBase) or hasattr(type(source), "read"):
+        content = source.read(MAX_BYTES + 1)
+        content = content.encode(errors="replace") if isinstance(content, str) else content
+        return _read_content(file_name(str(getattr(source, "name", name))), content, sheet)
+    return _read_object(name, source)
+
+
+def decimal_mark(decimal: str | None) -> str | None:
+    """The mark that the option `decimal` names."""
+    if decimal not in _DECIMAL_MARKS:
+        raise InputError(f"decimal (--decimal) is {decimal!r}, but must be 'point' or 'comma'.")
+    return _DECIMAL_MARKS[decimal]
+
+
 def load_table(
     source: Any, name: str, *, sheet: str | int | None = None, decimal: str | None = None
 ) -> Table:
-    """The table in a path, an open file or a Python object. `name` serves if it has none."""
-    if decimal not in _DECIMAL_MARKS:
-        raise InputError(f"decimal (--decimal) is {decimal!r}, but must be 'point' or 'comma'.")
-    if isinstance(source, str | os.PathLike):
-        path = Path(os.path.expanduser(source))
-        table = _read_content(file_name(path), _read_bytes(path), sheet)
-        # qudi saves the header of an .npy file beside it.
-        beside = path.with_name(path.stem + "_metadata.txt")
-        if path.suffix == ".npy" and beside.is_file():
-            table.preamble = decode(beside.name, _read_bytes(beside)).splitlines()
-    elif isinstance(source, io.IOBase) or hasattr(type(source), "read"):
-        content = source.read(MAX_BYTES + 1)
-        content = content.encode(errors="replace") if isinstance(content, str) else content
-        table = _read_content(file_name(str(getattr(source, "name", name))), content, sheet)
-    else:
-        table = table_from_object(name, source)
-    table.decimal = _DECIMAL_MARKS[decimal]
+    """The one table in a source of sites or spins."""
+    loaded = load(source, name, sheet)
+    table = loaded if isinstance(loaded, Table) else nested.plain_table(loaded, sheet)
+    table.decimal = decimal_mark(decimal)
     return table

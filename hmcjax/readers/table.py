@@ -17,6 +17,7 @@ MAX_BYTES = 64_000_000
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 100_000
 MAX_CELLS = 5_000_000
+_INFINITE = 1e100  # no measurement is so large, and its square would overflow
 
 Column = np.ndarray | Sequence[str]
 
@@ -29,6 +30,15 @@ def check_size(name: str, rows: int, columns: int, cells: int) -> None:
                 f"{name} is past the limit of {limit:,} {what}. Bin the data, or save only the "
                 "part that you need."
             )
+
+
+def check_bytes(name: str, size: int, state: str = "") -> None:
+    """Refuse a file of more than `MAX_BYTES`, as it is or in the `state` named."""
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{name} is past the limit of {MAX_BYTES // 10**6} MB{state}. Bin the data, or save "
+            "only the part that you need."
+        )
 
 
 @dataclass
@@ -113,9 +123,12 @@ class Table:
     def find(self, wanted: str | int, argument: str) -> int:
         """The column with this heading (in any case, its unit optional), or this number from 1."""
         asked = Header.of(str(wanted))
+        key = asked.text.strip("/").casefold()  # of a nested file
         for test in (
             lambda header: header.text == asked.text,
             lambda header: header.text.casefold() == asked.text.casefold(),
+            lambda header: f"/{header.text}".casefold().endswith(f"/{key}"),
+            lambda header: header.text.casefold().replace("/", ".") == key,
             lambda header: header.words == asked.words,
         ):
             if asked.text and not asked.text.isdecimal() and (found := self.having(test)):
@@ -163,7 +176,7 @@ class Table:
         """A column as floats, with NaN where a value is missing or infinite."""
         cells = self.columns[column]
         values = cells if isinstance(cells, np.ndarray) else self._parse(column, cells)
-        return np.where(np.isfinite(values), values, np.nan)
+        return np.where(np.abs(values) < _INFINITE, values, np.nan)
 
     def _parse(self, column: int, cells: Sequence[str]) -> np.ndarray:
         if self._mark == "." and "_" not in "".join(cells):

@@ -1,5 +1,6 @@
 """Read coherence traces."""
 
+from collections.abc import Mapping
 from operator import length_hint
 from typing import Any
 
@@ -8,32 +9,55 @@ from numpy.typing import ArrayLike
 
 from hmcjax.errors import InputError
 from hmcjax.physics.trace import Trace
-from hmcjax.readers import defects
-from hmcjax.readers.arrays import table_from_columns
+from hmcjax.readers import defects, keys, nested
+from hmcjax.readers.conditions import setting_of
 from hmcjax.readers.options import Choice, Options
-from hmcjax.readers.points import Points, points_of
-from hmcjax.readers.sources import load_table
+from hmcjax.readers.points import Points, ask_for, points_of
+from hmcjax.readers.questions import MissingOptions
+from hmcjax.readers.sources import decimal_mark, load
 from hmcjax.readers.table import Table
+from hmcjax.readers.tree import Arrays
 
 _NEEDED = ("pulses", "field_gauss")
 
 
-def _open(source: Any, options: Options) -> Table:
+def _open(source: Any, options: Options) -> Table | Arrays:
     if isinstance(source, tuple | list) and len(source) in (2, 3):
         # A list of plain lists could be rows; arrays in it, or a tuple, can only be columns.
         is_long = any(hasattr(part, "shape") or length_hint(part) > 3 for part in source)
-        if isinstance(source, tuple) or is_long:
+        if (isinstance(source, tuple) or is_long) and not isinstance(source[0], Mapping):
             # The name of a Series says nothing of its unit: `frame.tau_ns / 1000` keeps it.
-            first = "tau" if options.tau_us is None else "pulses"
-            return table_from_columns("trace", (first, "signal", "noise")[: len(source)], source)
-    if np.ndim(source if hasattr(source, "dtype") else 0) == 2 and len(source) in (2, 3):
+            names = ("tau" if options.tau_us is None else "pulses", "signal", "noise")
+            source = dict(zip(names, source, strict=False))
+    if isinstance(source, np.ndarray) and source.ndim == 2 and len(source) in (2, 3):
         source = source.T if source.shape[1] > 3 else source
-    return load_table(source, "trace", sheet=options.sheet, decimal=options.decimal)
+    return load(source, "trace", options.sheet)
 
 
-def _tables(source: Any, options: Options) -> dict[str, Table]:
+def _split(loaded: Table | Arrays, options: Options) -> dict[str, Table]:
+    tables = {"": loaded} if isinstance(loaded, Table) else nested.trace_tables(loaded, options)
+    for table in tables.values():
+        table.decimal = decimal_mark(options.decimal)
+    return defects.split(tables[""], options.defect_column) if "" in tables else tables
+
+
+def _tables(source: Any, options: Options, needed: tuple[str, ...]) -> dict[str, Table]:
     """The table of each defect that is asked for. A file that names none has the one key ""."""
-    tables = defects.split(_open(source, options), options.defect_column)
+    loaded = _open(source, options)
+    try:
+        tables = _split(loaded, options)
+    except MissingOptions as error:
+        # Whichever arrays are chosen, a setting that no key names will be needed too.
+        columns = (
+            loaded.headers
+            if isinstance(loaded, Table)
+            else (e.header for e in keys.entries_of(loaded))
+        )
+        named = set(map(setting_of, columns))
+        lacking = [n for n in needed if n not in named and getattr(options, n) is None]
+        contents = loaded.contents if isinstance(loaded, Table) else loaded.listing
+        questions = [*error.questions, *map(ask_for, lacking)]
+        raise MissingOptions.of(loaded.name, questions, contents) from None
     if options.defect is None:
         return tables
     chosen = defects.choose(next(iter(tables.values())).name, list(tables), options.defect)
@@ -41,7 +65,7 @@ def _tables(source: Any, options: Options) -> dict[str, Table]:
 
 
 def _read_one(source: Any, options: Options, needed: tuple[str, ...]) -> Points:
-    tables = _tables(source, options)
+    tables = _tables(source, options, needed)
     name, table = next(iter(tables.items()))
     asked = [defects.which_defect(list(tables))] if len(tables) > 1 else []
     return points_of(table, options, name or table.name, asked, needed)
@@ -72,7 +96,7 @@ def read_defects(source: Any, **keywords: Any) -> dict[str, Trace]:
         ['a', 'b']
     """
     options = Options(**keywords)
-    tables = _tables(source, options)
+    tables = _tables(source, options, _NEEDED)
     traces, failures = {}, {}
     for name, table in tables.items():
         try:
@@ -80,11 +104,7 @@ def read_defects(source: Any, **keywords: Any) -> dict[str, Trace]:
             traces[trace.name] = trace
         except InputError as error:
             failures[name] = error
-    if not traces:
-        raise next(iter(failures.values()))
-    for name, failure in failures.items():
-        cause = str(failure).removeprefix(tables[name].name).lstrip(":, ")
-        tables[name].warn(f"The defect {name} is left out: {cause}")
+    defects.report_failures((tables[name] for name in tables if name not in failures), failures)
     return traces
 
 

@@ -72,3 +72,18 @@ def test_published_tables(data_dir):
     assert len(sites) == 3518
     assert np.bincount(sites.orbit_size).tolist() == [0, 11, 0, 185, 0, 0, 492]
     assert len(read_spins(data_dir / "nv403G-spins.csv", where={"how": "measured"})) == 27
+
+
+def test_six_components_give_the_full_tensor():
+    parts = {"Axx": 1, "Ayy": 2, "Azz": 30, "Axy": 4, "Axz": 5, "Ayz": 6}
+    table = {name: [value / 1000] for name, value in parts.items()}
+    tensor = read_sites(table, unit="MHz").tensor_khz
+    np.testing.assert_allclose(tensor, [[[1, 4, 5], [4, 2, 6], [5, 6, 30]]])
+    del table["Axy"]
+    assert read_sites(table, unit="MHz").tensor_khz is None
+
+
+def test_the_published_table_keeps_its_tensors(data_dir):
+    sites = read_sites(data_dir / "nv-2.txt")
+    np.testing.assert_allclose(sites.tensor_khz[:, 2, 2], sites.a_par_khz)
+    np.testing.assert_allclose(np.hypot(*sites.tensor_khz[:, :2, 2].T), sites.a_perp_khz)

@@ -163,3 +163,58 @@ def test_published_counts_give_their_own_contrast(data_dir):
     np.testing.assert_allclose(np.c_[trace.tau_us * 1e3, trace.signal], saved[:, [0, 3]])
     np.testing.assert_allclose(counted.signal, trace.signal, atol=1e-9)
     np.testing.assert_allclose(counted.noise, 0.007, atol=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit", "tau_us"),
+    [
+        *(("t", "4ns", 0.004), ("t", "0.5 µs", 0.5), ("cycles", "2.5e-9s", 0.0025)),
+        *(("tau_4ns", None, 0.004), ("tau (4 ns cycles)", None, 0.004), ("tau2_ns", None, 0.001)),
+    ],
+)
+def test_a_unit_may_be_a_period(heading, unit, tau_us):
+    assert read(f"{heading},signal\n1,0.5\n", tau_unit=unit).tau_us.tolist() == [tau_us]
+
+
+def test_small_whole_numbers_may_be_clock_cycles_too():
+    text = "".join(f"{count},0.5\n" for count in range(4, 44, 4))
+    with pytest.warns(FitWarning, match="clock cycles"):
+        assert read(text).tau_us[0] == 4
+    assert read(text, tau_unit="us").tau_us[0] == 4
+
+
+@pytest.mark.parametrize("heading", ["total_time_us", "Total evolution time (us)", "2Ntau (us)"])
+def test_a_column_of_the_total_time(heading):
+    assert read(f"{heading},signal\n16,0.5\n").tau_us.tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("heading", "size"),
+    [
+        *(("pulses", 1), ("N", 1), ("Number of π pulses", 1), ("n_pi", 1), ("CPMG order", 1)),
+        *(("XY8-N", 8), ("N_xy8", 8), ("xy16_blocks", 16), ("XY4 repetitions", 4)),
+        *(("xy8_cycles", 8), ("order", None), ("n_blocks", None), ("repetitions", None)),
+    ],
+)
+def test_a_count_of_pulses_or_blocks_is_never_tau(heading, size):
+    text, options = f"{heading},signal\n2,0.9\n4,0.5\n", {"pulses": None}
+    with pytest.raises(InputError, match="sweep over the number of pulses"):
+        read(text, **options)
+    if size is None:
+        with pytest.raises(InputError, match="--pulses-per-block"):
+            read(text, tau_us=3, **options)
+        options["pulses_per_block"] = size = 8
+    assert read(text, tau_us=3, **options).pulses.tolist() == [2 * size, 4 * size]
+
+
+def test_a_count_of_averages_is_not_one_of_pulses():
+    assert read("tau,N,signal\n1.5,100,0.9\n2.5,200,0.5\n").pulses.tolist() == [8, 8]
+
+
+def test_levels_and_tilt_come_from_their_columns():
+    text = "tau_us,level_a,level_b,tilt_deg,signal\n1,1/2,3/2,0,0.5\n2,-1,0,12.5,0.6\n"
+    trace = read(text)
+    assert (trace.levels.tolist(), trace.tilt_deg.tolist()) == ([[0.5, 1.5], [0, -1]], [0, 12.5])
+    for clash in ({"levels": (0, 1)}, {"transition": -1}, {"tilt_deg": 3}):
+        with pytest.raises(InputError, match="was passed|disagree"):
+            read(text, **clash)
