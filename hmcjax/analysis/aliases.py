@@ -47,64 +47,94 @@ def _alias_spacings_khz(tau_us: np.ndarray) -> np.ndarray:
     return np.array([1e3 / step for step in (np.median(steps), common) if step > 0])
 
 
-def _images(record: FitRecord, row: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Possible aliases (image, 2) of a row, and the share of the draws that hold each.
+class _Images:
+    """The aliases in closed form, which hold in one aligned field if one level is m_s = 0.
 
-    They are known in closed form for one aligned field, when one of the levels is m_s = 0.
+    A precession vector is a complex number here, with the part along the axis as its real part.
     """
-    points = join(record.traces)
-    settings = np.column_stack([points.field_gauss, points.levels])
-    if points.tilted or np.ptp(settings, axis=0).any() or points.levels[0, 0] != 0:
-        return np.zeros((0, 2)), np.zeros(0)
-    kind = [isotope.name for isotope in record.sites.isotopes].index(row.isotope)
-    m_s = points.levels[0, 1]
-    cancelling = record.sites.isotopes[kind].gamma_khz_per_gauss * points.field_gauss[0] / m_s
 
-    def precession(a_par: Any, a_perp: Any) -> Any:
-        return a_par - cancelling + 1j * np.abs(a_perp)
+    def __init__(self, record: FitRecord, isotope: int) -> None:
+        points, draws = join(record.traces), thinned_draws(record)
+        settings = np.column_stack([points.field_gauss, points.levels])
+        zero, m_s = points.levels[0]
+        self.known = zero == 0 and not points.tilted and not np.ptp(settings, axis=0).any()
+        gamma = record.sites.isotopes[isotope].gamma_khz_per_gauss
+        self.cancelling_khz = gamma * points.field_gauss[0] / m_s
+        orders = np.arange(-_MOST_ORDERS, _MOST_ORDERS + 1)
+        self.shifts_khz = np.append(np.outer(_alias_spacings_khz(points.tau_us) / m_s, orders), 0)
+        self.limit_khz = record.settings.get("coupling_limit_khz") or _LIMIT_KHZ
+        longest_us = max((points.tau_us * points.pulses).max(), 1e-9)
+        self.resolution_khz = 1e3 / (2 * np.pi * abs(m_s) * longest_us)
+        held = np.isfinite(draws["a_par_khz"]) & (draws["isotope"] == isotope)
+        drawn = self._vector(draws["a_par_khz"][held], draws["a_perp_khz"][held])
+        order = np.argsort(np.abs(drawn))
+        self.drawn, self.draw, self.draws = drawn[order], np.nonzero(held)[0][order], len(held)
+        self.frequency = np.abs(self.drawn).astype(float)
 
-    own = precession(row.a_par_khz, row.a_perp_khz)
-    orders = np.arange(-_MOST_ORDERS, _MOST_ORDERS + 1)
-    shifts = np.append(np.outer(_alias_spacings_khz(points.tau_us) / abs(m_s), orders), 0)
-    signed = np.unique(np.round(np.add.outer(shifts, [abs(own), -abs(own)]), 2))
-    images = signed * own / (abs(own) or 1)
-    images = images.real + 1j * np.abs(images.imag)
-    limit = record.settings.get("coupling_limit_khz") or _LIMIT_KHZ
-    images = images[np.maximum(np.abs(images.real + cancelling), images.imag) <= limit]
+    def _vector(self, a_par_khz: Any, a_perp_khz: Any) -> Any:
+        return a_par_khz - self.cancelling_khz + 1j * np.abs(a_perp_khz)
 
-    # An alias keeps the uncertainty of the frequency, and that of the axis's angle.
-    width = np.hypot(
-        row.a_par_high_khz - row.a_par_low_khz, row.a_perp_high_khz - row.a_perp_low_khz
-    )
-    resolution = 1e3 / (2 * np.pi * abs(m_s) * (points.tau_us * points.pulses).max() + 1e-9)
-    reach = width + resolution
-    draws = thinned_draws(record)
-    draw, slot = np.nonzero(np.isfinite(draws["a_par_khz"]) & (draws["isotope"] == kind))
-    drawn = precession(draws["a_par_khz"][draw, slot], draws["a_perp_khz"][draw, slot])
-    frequency, shares = np.abs(drawn), []
-    for image in images:
-        near = np.flatnonzero(np.abs(frequency - abs(image)) <= reach)
-        near = near[np.abs(np.angle(drawn[near] * image.conjugate())) * abs(own) <= reach]
-        shares.append(np.unique(draw[near]).size / len(draws["k"]))
-    return np.column_stack([images.real + cancelling, images.imag]), np.array(shares)
+    def of(self, row: Any) -> np.ndarray:
+        """The share of the draws, A∥ and A⊥ of each alias of a row, as (image, 3)."""
+        own = self._vector(row.a_par_khz, row.a_perp_khz)
+        if not self.known or own == 0:
+            return np.zeros((0, 3))
+        signed = np.unique(np.round(np.add.outer(self.shifts_khz, [abs(own), -abs(own)]), 2))
+        images = signed * own / abs(own)
+        a_par, a_perp = images.real + self.cancelling_khz, np.abs(images.imag)
+        allowed = np.maximum(np.abs(a_par), a_perp) <= self.limit_khz
+        a_par, a_perp, shares = a_par[allowed], a_perp[allowed], []
+        # An alias keeps the uncertainty of the frequency, and that of the axis's angle.
+        reach = self.resolution_khz + np.hypot(
+            row.a_par_high_khz - row.a_par_low_khz, row.a_perp_high_khz - row.a_perp_low_khz
+        )
+        for image in self._vector(a_par, a_perp):
+            near = slice(*np.searchsorted(self.frequency, [abs(image) - reach, abs(image) + reach]))
+            along = np.abs(np.angle(self.drawn[near] * image.conjugate())) * abs(own) <= reach
+            shares.append(np.count_nonzero(np.bincount(self.draw[near][along])) / self.draws)
+        return np.column_stack([shares, a_par, a_perp])
 
 
-def _candidates(record: FitRecord, row: Any, rows: pd.DataFrame) -> pd.DataFrame:
-    """The row itself, then the other rows and its images, but for those that merely lie close."""
-    columns = ["probability", "a_par_khz", "a_perp_khz"]
+@once
+def _all_depths(record: FitRecord) -> np.ndarray:
+    """The dip depths of every row at every point, as (row, point)."""
+    lone = typical_spins(record, spin_rows(record, 0).index.tolist())
+    return np.hstack([depths(record, lone, trace, i) for i, trace in enumerate(record.traces)])
+
+
+def _candidates(
+    record: FitRecord, row: Any, rivals: np.ndarray, images: np.ndarray
+) -> pd.DataFrame | None:
+    """The row, then the rivals and images that may be its aliases. None if there are none.
+
+    `rivals` has the number, probability, A∥ and A⊥ of other rows. These tests are the cheap ones.
+    """
+    half_turn_khz = 500 / max(max(trace.tau_us.max() for trace in record.traces), 1e-9)
+
+    def apart(couplings: np.ndarray, others: np.ndarray) -> np.ndarray:
+        distance = np.linalg.norm(couplings[:, None, -2:] - others[:, -2:], axis=-1)
+        return (distance > half_turn_khz).all(axis=1)
+
+    own = np.array([[row.Index, row.probability, row.a_par_khz, row.a_perp_khz]])
+    strong = np.hypot(row.a_par_khz, row.a_perp_khz) > STRONG_KHZ
+    images = images[apart(images, own)]
+    suspected = strong | (np.hypot(*rivals[:, 2:].T) > STRONG_KHZ) | ~apart(rivals, images)
     # Aliases exclude each other, so their probabilities add up to 1 at most.
-    rivals = (rows["isotope"] == row.isotope) & (rows["probability"] + row.probability <= 1.05)
-    listed = rows.loc[[row.Index, *rows.index[rivals & (rows.index != row.Index)]], columns]
-    images, shares = _images(record, row)
-    values = np.vstack([listed.to_numpy(), np.column_stack([shares, images])])
-    one_turn_khz = 1e3 / max(max(trace.tau_us.max() for trace in record.traces), 1e-9)
-    apart = np.linalg.norm(values[:, None, 1:] - values[:, 1:], axis=-1) > one_turn_khz / 2
-    # An image that the table already lists must not count twice.
-    new = apart[0] & (apart[:, : len(listed)].all(axis=1) | (np.arange(len(values)) < len(listed)))
-    new[0] = True
-    table = pd.DataFrame(values, columns=columns)
-    table["spin"] = pd.array([*listed.index, *[None] * len(images)], "Int64")
-    return table[new]
+    rivals = rivals[suspected & apart(rivals, own) & (rivals[:, 1] + row.probability <= 1.05)]
+    if len(rivals) and row.probability + rivals[:, 1].sum() + images[:, 0].sum() >= LIKELY:
+        dips = _all_depths(record)[np.append(row.Index, rivals[:, 0]).astype(int) - 1]
+        rivals = rivals[((dips[1:] - dips[0]) ** 2).sum(axis=1) <= (dips[0] ** 2).sum() / 2]
+    images = images[apart(images, rivals)]  # or the table's rows would count twice
+    values = np.vstack([own, rivals, np.column_stack([np.full(len(images), np.nan), images])])
+    if not _worth_listing(values[:, 1], strong):
+        return None
+    table = pd.DataFrame(values, columns=["spin", "probability", "a_par_khz", "a_perp_khz"])
+    return table.astype({"spin": "Int64"})
+
+
+def _worth_listing(probabilities: np.ndarray, strong: bool) -> bool:
+    count = len(probabilities) if strong else np.count_nonzero(probabilities >= _LEAST_SHARE)
+    return bool(count > 1 and probabilities.sum() >= LIKELY)
 
 
 def _as_draws(record: FitRecord, members: pd.DataFrame) -> Draws:
@@ -163,31 +193,28 @@ def _separating_taus(record: FitRecord, members: pd.DataFrame) -> tuple[tuple[fl
 def _groups(record: FitRecord) -> pd.DataFrame:
     groups: list[pd.DataFrame] = []
     rows = spin_rows(record, _LEAST_SHARE)
-    rows = rows[~rows["known"]]
-    size = np.hypot(rows["a_par_khz"], rows["a_perp_khz"])
-    for row in list(rows.itertuples()):
-        if row.Index not in rows.index:
+    table = rows.reset_index()[["spin", "probability", "a_par_khz", "a_perp_khz"]].to_numpy(float)
+    free, isotopes = ~rows["known"].to_numpy(), rows["isotope"].to_numpy()
+    images = {kind.name: _Images(record, i) for i, kind in enumerate(record.sites.isotopes)}
+    for at, row in enumerate(rows.itertuples()):
+        if not free[at]:
             continue
-        strong = size[row.Index] > STRONG_KHZ
-        if not strong and row.probability > 1 - _LEAST_SHARE:
-            continue
-        members = _candidates(record, row, rows)
-        others = members["probability"].iloc[1:]
-        if others.empty or row.probability + others.sum() < LIKELY:
-            continue
-        if not strong and others.max() < _LEAST_SHARE:
+        free[at] = False
+        rivals = table[free & (isotopes == row.isotope)]
+        members = _candidates(record, row, rivals, images[row.isotope].of(row))
+        if members is None:
             continue
         members = members[_equal_fits(record, members)]
-        visited = (members["probability"] >= _LEAST_SHARE).sum()
-        if (len(members) if strong else visited) < 2 or members["probability"].sum() < LIKELY:
+        strong = np.hypot(row.a_par_khz, row.a_perp_khz) > STRONG_KHZ
+        if not _worth_listing(members["probability"].to_numpy(), strong):
             continue
         tau, separable = _separating_taus(record, members)
         members = members.sort_values("probability", ascending=False, kind="stable")
         described = {"group": len(groups) + 1, "tau_us": [tau] * len(members)}
         groups.append(members.assign(**described, separable=separable))
-        rows = rows.drop(members["spin"].dropna())
-    table = pd.concat(groups, ignore_index=True) if groups else pd.DataFrame(columns=[*_COLUMNS])
-    return table[list(_COLUMNS)].astype(_COLUMNS)
+        free &= ~rows.index.isin(members["spin"].dropna())
+    found = pd.concat(groups, ignore_index=True) if groups else pd.DataFrame(columns=[*_COLUMNS])
+    return found[list(_COLUMNS)].astype(_COLUMNS)
 
 
 def aliases(record: FitRecord) -> pd.DataFrame:

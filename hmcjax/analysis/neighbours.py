@@ -8,7 +8,9 @@ import pandas as pd
 
 from hmcjax.analysis.record import FitRecord, once
 from hmcjax.analysis.spin_table import LIKELY, spin_rows
+from hmcjax.model.priors import A_PERP_ERROR_FACTOR
 from hmcjax.physics.sites import Sites, find_isotope
+from hmcjax.physics.splittings import pair_splitting_hz
 
 # A splitting is well measured if its interval spans less than a factor of 1.5, as the values
 # that a lattice allows lie about that far apart.
@@ -29,12 +31,6 @@ _COLUMNS = {
 }
 
 
-def pair_splitting_hz(offset_ang: np.ndarray, gamma: float, other_gamma: float) -> np.ndarray:
-    distance = np.linalg.norm(offset_ang, axis=-1)
-    angular = 1 - 3 * (offset_ang[..., 2] / distance) ** 2
-    return np.abs(6626.07 * gamma * other_gamma * angular / distance**3)
-
-
 def has_site_table(record: FitRecord) -> bool:
     """Whether the sites have positions, and couplings that are good enough to place a spin."""
     placed = np.isfinite(record.sites.position_ang).any()
@@ -44,8 +40,6 @@ def has_site_table(record: FitRecord) -> bool:
 
 def _suitable_sites(row: Any, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     """The sites whose couplings suit a spin, and minus the log-likelihood of each."""
-    from hmcjax.model.priors import A_PERP_ERROR_FACTOR
-
     kind = sites.isotopes.index(find_isotope(row.isotope, sites.isotopes))
     own = (sites.isotope == kind) & np.isfinite(sites.position_ang[:, 0])
     cost = np.zeros(len(sites))

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord, once
-from hmcjax.analysis.spin_table import tabulate
+from hmcjax.analysis.spin_table import LIKELY, spin_rows, tabulate
 from hmcjax.physics.signal import signals
 from hmcjax.physics.trace import Experiment
 
 _DRAWS = 1000
+_DOUBTFUL_FROM, _MOST_DOUBTFUL_ROWS = 0.2, 5
 _WITHOUT_LOSS = {"offset": 0.0, "amplitude": 1.0, "decay_us": np.inf, "bath_strength": 0.0}
 _READOUT = (*_WITHOUT_LOSS, "stretch", "field_shift", "delay_us")
 Draws = dict[str, np.ndarray]
@@ -30,41 +32,56 @@ def thinned_draws(record: FitRecord) -> Draws:
 
 
 @once
-def _typical_places(record: FitRecord) -> np.ndarray:
-    """For each row, the (draw, slot) nearest to its medians: those need not form a real spin."""
+def _members(record: FitRecord) -> list[np.ndarray]:
+    """For each row, the (draw, slot) of spins within its intervals, nearest to its medians first.
+
+    The medians themselves need not form a real spin, least of all in a tilted field.
+    """
     draws, rows = thinned_draws(record), tabulate(record).rows
     filled = np.isfinite(draws["a_par_khz"])
-    places, isotope = np.argwhere(filled), draws["isotope"][filled]
+    places = np.argwhere(filled)[np.argsort(draws["a_par_khz"][filled])]
     names = [n for n in ("a_par_khz", "a_perp_khz", "splitting_hz") if n in draws and n in rows]
-    values = {name: draws[name][filled] for name in names}
+    values = {name: draws[name][*places.T].astype(float) for name in (*names, "isotope")}
     values["a_perp_khz"] = np.abs(values["a_perp_khz"])
-    kinds, chosen = [kind.name for kind in record.sites.isotopes], []
+    kinds, members = [kind.name for kind in record.sites.isotopes], []
     for row in rows.to_dict("records"):
-        distance = np.where(isotope == kinds.index(row["isotope"]), 0.0, np.inf)
+        interval = row["a_par_low_khz"] - 1e-3, row["a_par_high_khz"] + 1e-3
+        start, stop = np.searchsorted(values["a_par_khz"], interval)
+        near = slice(max(start - 1, 0), stop + 1)
+        distance = np.where(values["isotope"][near] == kinds.index(row["isotope"]), 0.0, np.inf)
         for name in names:
             stem, unit = name.rsplit("_", 1)
             width = row[f"{stem}_high_{unit}"] - row[f"{stem}_low_{unit}"] + 1e-3
-            if np.isfinite(width):
-                distance += ((values[name] - row[name]) / width) ** 2
-        chosen.append(places[distance.argmin()])
-    return np.reshape(chosen, (-1, 2)).astype(int)
+            distance += np.nan_to_num((values[name][near] - row[name]) / width) ** 2
+        count = max(1, np.count_nonzero(distance <= 0.5**2))
+        members.append(places[near][np.argsort(distance)[:count]])
+    return members
 
 
-def _typical_draws(record: FitRecord, spins: Sequence[int]) -> tuple[Draws, np.ndarray]:
-    """A copy of the draw that holds each spin's typical value, and its slot there."""
-    draw, slot = _typical_places(record)[np.asarray(spins, int) - 1].T
-    return {name: values[draw] for name, values in thinned_draws(record).items()}, slot
+def _few_places(record: FitRecord, spins: Sequence[int]) -> np.ndarray:
+    """A (draw, slot) for each spin, from as few draws as possible: each costs a whole bath."""
+    slots = np.full((len(spins), len(thinned_draws(record)["k"])), -1)
+    for row, spin in zip(slots, spins, strict=True):
+        draw, slot = _members(record)[spin - 1].T
+        draw, nearest = np.unique(draw, return_index=True)
+        row[draw] = slot[nearest]
+    chosen = np.full(len(spins), -1)
+    while (left := chosen < 0).any():
+        best = (slots[left] >= 0).sum(axis=0).argmax()
+        chosen[left & (slots[:, best] >= 0)] = best
+    return np.column_stack([chosen, slots[np.arange(len(spins)), chosen]])
 
 
 def typical_spins(record: FitRecord, spins: Sequence[int]) -> Draws:
     """One draw for each of these numbers of `spins()`, which holds that nucleus and no other."""
-    draws, slot = _typical_draws(record, spins)
-    lone = {n: draws[n][np.arange(slot.size), slot, None] for n in SLOT_VARIABLES if n in draws}
+    draws = thinned_draws(record)
+    draw, slot = np.transpose([_members(record)[spin - 1][0] for spin in spins])
+    lone = {name: draws[name][draw, slot, None] for name in SLOT_VARIABLES if name in draws}
     for name in _READOUT:
-        middle = np.quantile(thinned_draws(record)[name], 0.5, axis=0, method="nearest")
+        middle = np.quantile(draws[name], 0.5, axis=0, method="nearest")
         lone[name] = np.tile(middle, (slot.size, 1))
     if "azimuth_deg" in draws:
-        lone["azimuth_deg"] = draws["azimuth_deg"]
+        lone["azimuth_deg"] = draws["azimuth_deg"][draw]
     return lone
 
 
@@ -78,7 +95,8 @@ def remaining_coherence(
     record: FitRecord, spins: Sequence[int], experiment: Experiment, trace: int
 ) -> np.ndarray:
     """The signal above the offset without each spin in turn, which that spin's M multiplies."""
-    draws, slot = _typical_draws(record, spins)
+    draw, slot = _few_places(record, spins).T
+    draws = {name: values[draw] for name, values in thinned_draws(record).items()}
     for name in ("a_par_khz", "a_perp_khz"):
         draws[name][np.arange(slot.size), slot] = np.nan
     return np.asarray(signals(draws, experiment, record.sites, trace, coherent=True), float)
@@ -98,3 +116,17 @@ def own_dips(record: FitRecord, spins: Sequence[int], trace: int) -> OwnDips:
     contrast = signals(empty, data, record.sites, trace, coherent=True)
     effect = -depth * remaining_coherence(record, spins, data, trace)
     return OwnDips(ceiling - contrast * depth, effect)
+
+
+def shown_rows(record: FitRecord) -> pd.DataFrame:
+    """The rows that a result shows: the likely spins, and the best of the doubtful ones."""
+    rows = spin_rows(record, _DOUBTFUL_FROM)
+    likely = rows["probability"] >= LIKELY
+    return rows[likely | ((~likely).cumsum() <= _MOST_DOUBTFUL_ROWS)]
+
+
+@once
+def shown_dips(record: FitRecord) -> tuple[OwnDips, ...]:
+    """For each trace, the dips of `shown_rows`."""
+    spins = shown_rows(record).index.tolist()
+    return tuple(own_dips(record, spins, index) for index in range(len(record.traces)))

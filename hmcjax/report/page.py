@@ -4,11 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from hmcjax.analysis.convergence import (
+    FEWEST_EFFECTIVE_DRAWS,
+    R_HAT_LIMIT,
+    diagnose,
+    trace_parameters,
+)
 from hmcjax.analysis.detectability import NOTICED_FROM
-from hmcjax.analysis.record import NUISANCE_VARIABLES, FitRecord
+from hmcjax.analysis.record import FitRecord
 from hmcjax.analysis.spin_table import CONFIDENT, spin_rows
-from hmcjax.analysis.verdict import R_HAT_LIMIT, diagnose, remarks, warning_texts
-from hmcjax.report import wording
+from hmcjax.analysis.verdict import remarks, warning_texts
+from hmcjax.report import findings, wording
+from hmcjax.report.figures import figures, scripts
+from hmcjax.report.findings import span
 from hmcjax.report.templating import render
 from hmcjax.report.wording import Table, cell, counted, plain_name
 from hmcjax.version import __version__
@@ -27,6 +35,9 @@ def _answer(posterior: FitRecord) -> dict[str, Any]:
     return {
         "headline": wording.headline(posterior),
         "warnings": warning_texts(posterior),
+        "assumed": findings.assumed_sentences(posterior),
+        "aliases": findings.alias_sentences(posterior),
+        "neighbours": findings.neighbour_sentences(posterior),
         "notes": remarks(posterior),
         "spins": spins,
         "more_spins": rest,
@@ -38,21 +49,21 @@ def _answer(posterior: FitRecord) -> dict[str, Any]:
 
 def _measurement(posterior: FitRecord, index: int) -> dict[str, Any]:
     trace, rows = posterior.traces[index], []
-    for name in NUISANCE_VARIABLES:
+    for name in trace_parameters(posterior):
         values = posterior.draws[name][..., index].astype(float)
         middle, low, high = np.quantile(values, [0.5, 0.025, 0.975], method="nearest")
+        if name == "rms_residual" or np.isnan(middle):
+            continue
         if (values != middle).any():
             rows.append([plain_name(name), cell(middle), f"{cell(low)} to {cell(high)}"])
         elif np.isfinite(middle) and middle != 0:
             rows.append([plain_name(name), cell(middle), "fixed"])
 
-    def span(values: np.ndarray) -> str:
-        return " to ".join(f"{end:g}" for end in np.unique([values.min(), values.max()]))
-
     return {
         "name": trace.name,
         "settings": f"{counted(len(trace), 'point')}, τ {span(trace.tau_us)} µs, "
-        f"{span(trace.pulses)} pulses, {span(trace.field_gauss)} G",
+        f"{span(trace.pulses)} pulse{'s' * int(trace.pulses.max() > 1)}, "
+        f"{span(trace.field_gauss)} G",
         "parameters": Table(["parameter", "median", "95%"], rows),
     }
 
@@ -102,14 +113,15 @@ def _settings(posterior: FitRecord) -> Table:
 
 
 def as_fragment(posterior: FitRecord) -> str:
+    """The answer and the verdict as HTML with no plots, for a notebook."""
     return render("notebook.html", **_answer(posterior))
 
 
 def as_page(posterior: FitRecord) -> str:
-    from hmcjax.report.figures import figures
-
+    """The report as one HTML page, which draws its plots in the browser and works offline."""
     return render(
         "report.html",
+        scripts(),
         **_answer(posterior),
         unfolded=max(_UNFOLDED_ROWS, len(spin_rows(posterior, CONFIDENT))),
         traces=[_measurement(posterior, index) for index in range(len(posterior.traces))],
@@ -119,5 +131,6 @@ def as_page(posterior: FitRecord) -> str:
         settings=_settings(posterior),
         noticed_from=f"{NOTICED_FROM:g}",
         r_hat_limit=R_HAT_LIMIT,
+        fewest_draws=FEWEST_EFFECTIVE_DRAWS,
         version=__version__,
     )

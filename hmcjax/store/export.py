@@ -7,12 +7,20 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from hmcjax.analysis.aliases import aliases
+from hmcjax.analysis.assumptions import assumptions, loses_sign
+from hmcjax.analysis.convergence import diagnose, sampling_warnings
+from hmcjax.analysis.misfit import misfits
+from hmcjax.analysis.neighbours import neighbours
 from hmcjax.analysis.record import FitRecord
 from hmcjax.analysis.spin_table import k_probabilities, spin_rows
-from hmcjax.analysis.verdict import diagnose, fit_quality, remarks, warning_texts
-from hmcjax.report.wording import headline, k_summary
+from hmcjax.analysis.verdict import remarks, warning_texts
+from hmcjax.report.wording import cautions, headline, k_summary
 from hmcjax.version import __version__
+
+SUMMARY_VERSION = 2  # holds every key of version 1, with the same meaning
 
 
 def as_spreadsheet_text(text: str) -> str:
@@ -21,6 +29,7 @@ def as_spreadsheet_text(text: str) -> str:
 
 
 def spins_csv(posterior: FitRecord) -> str:
+    """The text of spins.csv: the table of `spins()`."""
     rows = spin_rows(posterior).round(5).reset_index()
     rows["isotope"] = [as_spreadsheet_text(name) for name in rows["isotope"]]
     rows["sites"] = [" ".join(map(str, sites)) for sites in rows["sites"]]
@@ -40,22 +49,34 @@ def _strict(value: Any) -> Any:
         return {str(key): _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
+    return None if missing else value
 
 
-def summary_json(posterior: FitRecord, format_version: int) -> str:
+def _trace(posterior: FitRecord, index: int) -> dict[str, Any]:
+    trace, quality = posterior.traces[index], misfits(posterior)[index]._asdict()
+    quality["explained"] = not quality.pop("signs")
+    assumed = assumptions(posterior, index)
+    return {"name": trace.name, "points": len(trace), **quality, "assumed": assumed}
+
+
+def summary_json(posterior: FitRecord, format_version: int = SUMMARY_VERSION) -> str:
+    """The text of summary.json: the answer, the verdict, what was assumed and the diagnostics."""
     run, (chains, length) = posterior.statistics, posterior.draws["k"].shape
-    qualities = zip(posterior.traces, fit_quality(posterior), strict=True)
     spins = spin_rows(posterior).drop(columns=["sites", "positions_ang"])
+    spins = spins.assign(**{k: spins.index.isin(v) for k, v in cautions(posterior).items()})
     summary = {
-        "format_version": format_version,
+        "format_version": max(format_version, SUMMARY_VERSION),
         "hmcjax_version": __version__,
         "answer": headline(posterior),
         "warnings": warning_texts(posterior),
         "notes": remarks(posterior),
         "k": {**k_summary(posterior), "probabilities": k_probabilities(posterior).tolist()},
         "spins": spins.reset_index().to_dict("records"),
-        "traces": [{"name": t.name, "points": len(t), **quality} for t, quality in qualities],
+        "a_par_has_sign": not loses_sign(posterior),
+        "aliases": aliases(posterior).to_dict("records"),
+        "neighbours": neighbours(posterior).to_dict("records"),
+        "traces": [_trace(posterior, index) for index in range(len(posterior.traces))],
         "diagnostics": diagnose(posterior).to_dict("index"),
         "run": {
             "ensembles": chains,
@@ -66,6 +87,7 @@ def summary_json(posterior: FitRecord, format_version: int) -> str:
             "seconds": run.seconds,
             "compile_seconds": run.compile_seconds,
             "stopped": run.stopped,
+            "converged": not sampling_warnings(posterior),
         },
         "sites": posterior.sites.name,
         "seed": posterior.seed,

@@ -122,3 +122,13 @@ def healthy(shape=SHAPE, **options):
     random = np.random.default_rng(0)
     slots = [spin(random, centre, shape=shape) for centre in TRUE]
     return posterior([*slots, cloud(random, 8, shape=shape)], **options)
+
+
+@cache
+def crowded(count):
+    """`count` sure spins. Two are strong, and the others huddle together."""
+    random = np.random.default_rng(0)
+    weak = np.column_stack([0.7 * (np.arange(count - 2) - count / 2), 8 + np.arange(count - 2) % 5])
+    spins = np.vstack([weak, [(2900, 400), (-1100, 520)]])
+    slots = [spin(random, centre, (0.005, 0.02), shape=(2, 20)) for centre in spins]
+    return posterior(slots, traces=(trace(spins=spins),), capacity=96, coupling_limit_khz=3000.0)

@@ -71,7 +71,7 @@ def test_runs_of_residuals_are_flagged_where_noise_of_that_size_is_not():
     assert healthy(traces=(noisy,)).warnings == ()
     wave = 0.2 * np.sin(np.arange(len(noisy)) / 3)
     drifting = Trace(noisy.tau_us, noisy.signal + wave, pulses=16, field_gauss=311)
-    assert "the fit is poor" in only_warning(healthy(traces=(drifting,)))
+    assert "miss the same way" in only_warning(healthy(traces=(drifting,)))
 
 
 def test_a_residual_far_above_the_scatter_is_flagged_for_that_trace_alone():

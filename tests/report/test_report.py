@@ -1,40 +1,41 @@
-import base64
-import io
 from dataclasses import replace
 from html.parser import HTMLParser
+from itertools import combinations
 
-import matplotlib
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from analysis.made_up import TAU_US, TRUE, cloud, posterior, relaxed, statistics, trace
+from analysis.made_up import (
+    TAU_US,
+    TRUE,
+    cloud,
+    crowded,
+    healthy,
+    posterior,
+    relaxed,
+    statistics,
+    trace,
+)
 
-from hmcjax import plots
-from hmcjax.errors import InputError
-from hmcjax.physics.simulate import Bath
+from hmcjax.physics.simulate import Bath, simulate
+from hmcjax.report.page import as_page
 
-NAME = '<script>alert("$\\x$")</script>&\x1b[2J.csv'
+NAME = '</script><script>alert("$\\x$")</script>&\x1b[2J.csv'
 
 
 class Page(HTMLParser):
+    """The tags and the visible text of a page."""
+
     def __init__(self, html):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.tags, self.text = [], ""
         self.feed(html)
 
     def handle_starttag(self, tag, attrs):
-        self.tags.add(tag)
-        self.links += [value for name, value in attrs if name in ("src", "href")]
+        self.tags.append(tag)
 
     def handle_data(self, data):
-        self.text += data
-
-
-@pytest.fixture(autouse=True)
-def no_windows():
-    matplotlib.use("agg")
-    yield
-    plt.close("all")
+        if self.tags[-1:] != ["script"]:
+            self.text += data
 
 
 @pytest.fixture(scope="module")
@@ -45,95 +46,90 @@ def result():
 
 
 @pytest.fixture(scope="module")
-def page(result, tmp_path_factory):
-    with matplotlib.rc_context({"text.usetex": True}):  # a user's settings must not matter
-        folder = result.save(tmp_path_factory.mktemp("run"))
-    return Page((folder / "report.html").read_text(encoding="utf-8"))
+def html(result, tmp_path_factory):
+    return (result.save(tmp_path_factory.mktemp("run")) / "report.html").read_text(encoding="utf-8")
 
 
-def line(ax, label):
-    return next(line for line in ax.lines if line.get_label() == label).get_xydata()
+def drawn(page):
+    page.wait_for_selector("body[data-drawn]", timeout=120_000)
+    return page
 
 
-def test_the_report_opens_with_the_answer_and_the_verdict(result, page):
-    parts = ["3 spins found", result.warnings[0], "78.00", "Couplings", "Number of spins"]
-    parts += ["have seen?", "Against the reference list", "Diagnostics"]
-    places = [page.text.index(part) for part in parts]
+def column(page, source, name="y"):
+    return np.array(page.evaluate(f"report.traces[0].sources.{source}.data.{name}"), float)
+
+
+def shown_range(page):
+    return page.evaluate(
+        "['start', 'end'].map((end) => report.traces[0].plots.bottom.x_range[end])"
+    )
+
+
+def test_the_answer_comes_first_and_the_diagnostics_last(result, html):
+    text = Page(html).text
+    parts = ["3 spins found", result.warnings[0], "Assumed: levels m_s = 0, −1", "78.00"]
+    parts += ["Couplings", "Number of spins", "have seen?", "Against the reference", "Diagnostics"]
+    places = [text.index(part) for part in parts]
     assert places == sorted(places)
-    assert "No check raised a warning" not in page.text
+    assert "No check raised a warning" not in text
 
 
-def test_the_report_is_self_contained_and_its_pictures_are_not_blank(page):
-    assert len(page.links) == 7
-    for link in page.links:
-        kind, data = link.split(",")
-        assert kind == "data:image/png;base64"
-        assert plt.imread(io.BytesIO(base64.b64decode(data))).std() > 0.05
-
-
-def test_names_stay_text(result, page):
-    for view in (page, Page(result._repr_html_())):
-        assert "script" not in view.tags and NAME in view.text and "table" in view.tags
+def test_names_stay_text(result, html):
+    assert Page(html).tags.count("script") == Page(as_page(healthy())).tags.count("script")
+    notebook = Page(result._repr_html_())
+    assert NAME in Page(html).text and NAME in notebook.text and "script" not in notebook.tags
     assert "\x1b" not in repr(result) and "<script>" in repr(result)
 
 
-def test_the_barest_run_still_has_a_report(tmp_path):
+def test_the_trace_zooms_and_a_chosen_spin_shows_its_own_dips(show, html):
+    page = drawn(show(html))
+    assert NAME in page.text_content("header")
+    for figure in page.locator("figure").all():
+        assert figure.bounding_box()["height"] > 200
+    assert np.isnan(column(page, "alone")).all()
+
+    page.get_by_role("cell", name="-23.00", exact=True).click()
+    alone, without = trace(noise=0, spins=TRUE[2:]).signal, trace(noise=0, spins=TRUE[:2]).signal
+    np.testing.assert_allclose(column(page, "alone")[:-1], alone, atol=0.01)
+    np.testing.assert_allclose(column(page, "residual"), trace().signal - without, atol=0.015)
+    page.get_by_role("button", name="Next dip").click()
+    start, end = shown_range(page)
+    assert start < TAU_US[np.abs(trace(noise=0).signal - without).argmax()] < end < start + 3
+
+    page.get_by_role("button", name="Whole trace").click()
+    box = page.locator(".plots").bounding_box()
+    page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 100)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.7 * box["width"], box["y"] + 120, steps=3)
+    page.mouse.up()
+    assert shown_range(page) == pytest.approx([4, 5.8], abs=0.4)
+
+
+@pytest.mark.parametrize("count", [5, 60])
+def test_every_spin_has_a_label_and_none_overlap(show, count):
+    page = drawn(show(as_page(crowded(count))))
+    boxes = page.locator("#couplings .label:visible").evaluate_all(
+        "(labels) => labels.map((label) => label.getBoundingClientRect().toJSON())"
+    )
+    assert len(boxes) == count
+    for a, b in combinations(boxes, 2):
+        across = max(a["left"], b["left"]) >= min(a["right"], b["right"])
+        assert across or max(a["top"], b["top"]) >= min(a["bottom"], b["bottom"])
+    page.locator("#couplings .label", has_text="4").first.click()
+    assert page.input_value("select") == "4"
+
+
+def test_a_sweep_over_pulses_is_plotted_against_pulses(show):
+    pulses = np.arange(64, 0, -8)
+    sweep = simulate(Bath(*TRUE.T), np.full(8, 2.1), pulses=pulses, field_gauss=311, decay_us=30)
+    page = drawn(show(as_page(healthy(traces=(sweep,)))))
+    assert page.evaluate("report.traces[0].plots.bottom.below[0].axis_label") == "number of pulses"
+    assert column(page, "residual", "x").tolist() == sorted(pulses)
+
+
+def test_the_barest_run_still_has_a_report(show):
     empty = posterior([cloud(np.random.default_rng(0), 2, probability=0, shape=(1, 1))])
     one_rung = {"betas": np.ones(1), "swaps_tried": np.zeros(0), "swaps_accepted": np.zeros(0)}
     one_rung |= dict.fromkeys(["moves_tried", "moves_accepted"], np.ones((2, 1)))
     bare = replace(empty, traces=(trace()[:1],), warmup={}, statistics=statistics(1, **one_rung))
-    assert "No spin found" in (bare.save(tmp_path) / "report.html").read_text(encoding="utf-8")
-    assert plots.positions(bare).get_title() == "No spin has a candidate site"
-
-
-def test_fit_shows_the_data_the_mean_and_their_difference(result):
-    top, bottom = plots.fit(result, tau_range_us=(2, 5))
-    data = result.traces[0][(TAU_US >= 2) & (TAU_US <= 5)]
-    np.testing.assert_array_equal(line(top, "data")[:, 1], data.signal)
-    mean = result.predict(data.tau_us)
-    np.testing.assert_allclose(line(top, "posterior mean")[:, 1], mean)
-    np.testing.assert_allclose(bottom.lines[-1].get_ydata(), data.signal - mean)
-
-
-def test_couplings_draws_on_given_axes_with_a_reference(result):
-    ax = plt.subplots()[1]
-    assert plots.couplings(result, Bath([10], [30]), ax=ax) is ax
-    assert line(ax, "reference").tolist() == [[10, 30]]
-    found = np.sort(line(ax, "probability ≥ 0.9"), axis=0)
-    np.testing.assert_allclose(found, np.sort(TRUE, axis=0), atol=0.05)
-
-
-def test_the_counting_plots_show_the_probabilities(result):
-    shares, edges, _ = plots.k(result).patches[0].get_data()
-    assert shares @ (edges[:-1] + 0.5) == pytest.approx(result.draws["k"].mean())
-    discs = plots.k_by_band(result, [25, 60, np.inf]).collections
-    assert [disc.get_offsets().tolist() for disc in discs] == [[[0, 2]], [[1, 1]]]
-
-
-def test_the_other_plots_show_their_numbers(result):
-    errors = line(plots.errors(result), "ensemble 2")
-    np.testing.assert_array_equal(errors[50:, 1], result.draws["rms_residual"][1, :, 0])
-    assert errors[-1, 0] == result.statistics.sweeps
-    steps = plots.ladder(result).collections[0].get_segments()
-    assert [step[0, 1] for step in steps] == [0.5, 0.6, 0.4]
-    assert plots.decay(result).lines[0].get_ydata()[-1] == pytest.approx(np.exp(-8 / 30), rel=0.01)
-    places = np.transpose(plots.positions(result).lines[0].get_data_3d())
-    np.testing.assert_allclose(places, result.sites.position_ang[:1])
-    assert len(line(plots.detectability(result), "found")) == 3
-
-
-@pytest.mark.parametrize(
-    ("plot", "words"),
-    [
-        (lambda result: plots.fit(result, 2), "trace is 2"),
-        (lambda result: plots.fit(result, tau_range_us=(50, 60)), "runs from"),
-        (lambda result: plots.fit(result, ax=plt.gca()), "pair of axes"),
-        (lambda result: plots.positions(result, ax=plt.gca()), "3-D"),
-        (lambda result: plots.positions(result, [1, 99]), "Spin 99"),
-        (lambda result: plots.couplings(result, "spins.csv"), "list of spins"),
-        (lambda result: plots.k_by_band(result, [10, 5]), "rising"),
-    ],
-)
-def test_plots_refuse_bad_requests(result, plot, words):
-    with pytest.raises(InputError, match=words):
-        plot(result)
+    assert "No spin found" in drawn(show(as_page(bare))).inner_text("h1")
