@@ -11,7 +11,7 @@ from hmcjax.fitting.posterior import Posterior, load
 from hmcjax.fitting.recover import recover
 from hmcjax.fitting.screening import screen
 from hmcjax.fitting.updating import update
-from hmcjax.mcmc.devices import devices
+from hmcjax.mcmc.engine import devices
 from hmcjax.physics.known import ReferenceSpins
 from hmcjax.physics.lattices import diamond, silicon_carbide
 from hmcjax.physics.simulate import Bath, random_bath, simulate

@@ -11,8 +11,7 @@ from hmcjax.fitting.bagging import FEWEST_RESAMPLES, bag
 from hmcjax.fitting.holdout import CHOICES, hold_out, split
 from hmcjax.fitting.polish import best_fit
 from hmcjax.fitting.posterior import Posterior, load
-from hmcjax.mcmc.devices import devices
-from hmcjax.mcmc.run import require_whole
+from hmcjax.mcmc.engine import devices, require_whole
 from hmcjax.model.settings import Settings
 from hmcjax.store.runs import POSTERIOR, REPORT
 from hmcjax.store.writer import locked

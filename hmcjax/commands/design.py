@@ -1,8 +1,10 @@
 """`hmcjax design`: plan the next measurement."""
 
 import argparse
+import re
 from collections.abc import Callable
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 from hmcjax.commands.fit_options import add_site_options, sites_from
@@ -16,7 +18,8 @@ from hmcjax.planning.plan import require_replaceable
 _SITE_OPTIONS = ("sites", "lattice", "sites_unit", "min_khz", "max_khz", "abundance")
 _KEYWORDS = (
     *("fields_gauss", "pulses", "max_tau_us", "min_tau_us", "tau_step_us", "points", "hours"),
-    *("repetitions", "overhead_us", "noise", "decay_us", "stretch", "transition", "trace", "seed"),
+    *("repetitions", "overhead_us", "noise", "decay_us", "stretch", "trace", "seed"),
+    *("transition", "levels", "tilt_deg"),
 )
 
 
@@ -27,6 +30,16 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number, or a comma list such as 8,16,32"
         ) from None
+
+
+def _levels(text: str) -> tuple[float, float]:
+    try:
+        first, second = (float(Fraction(part)) for part in text.replace("−", "-").split(","))
+    except (ValueError, ArithmeticError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not the m_s of two levels, such as 0,-1 or 1/2,3/2"
+        ) from None
+    return first, second
 
 
 def _count(text: str) -> int:
@@ -44,9 +57,12 @@ def add_parser(subparsers: Any) -> None:
         "design",
         help="choose the points to measure next",
         description="Choose the tau, pulses and fields that should teach the most about the spins, "
-        "and write them as CSV: tau_us,pulses,field_gauss. Without DIR, plan a first measurement "
-        "from the candidate sites alone.",
+        "and write them as CSV: tau_us,pulses,field_gauss, and the levels and the tilt unless "
+        "those are the defaults. Without DIR, plan a first measurement from the "
+        "candidate sites alone.",
     )
+    # Before Python 3.13 argparse takes "-0.5,0.5" for an option, with no public way to allow it.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument("folder", nargs="?", metavar="DIR", help="a run saved by hmcjax fit")
     parser.add_argument("--out", required=True, metavar="PLAN.csv", help="the file to write")
     parser.add_argument("--seed", type=int, metavar="S", help="fixes the plan (default: 0)")
@@ -76,6 +92,8 @@ def add_parser(subparsers: Any) -> None:
         ("--decay-us", float, "US", "the envelope's 1/e time in tau (inf for no decay)"),
         ("--stretch", float, "VALUE", "the exponent that goes with --decay-us (default: 1)"),
         ("--transition", int, "M", "the m_s paired with 0: -1 or +1"),
+        ("--levels", _levels, "A,B", "the m_s of the qubit's two levels, such as 0.5,1.5"),
+        ("--tilt-deg", float, "DEG", "the field's angle to the defect's axis"),
         ("--trace", int, "INDEX", "the fitted trace to go by, counted from 0"),
     ):
         add.add_argument(flag, type=kind, metavar=metavar, help=meaning)

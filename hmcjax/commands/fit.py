@@ -9,7 +9,7 @@ from typing import Any
 from hmcjax.analysis.reference import compare
 from hmcjax.commands import fit_options
 from hmcjax.commands.preload import load_meanwhile
-from hmcjax.commands.trace_options import add_trace_options, traces_from
+from hmcjax.commands.trace_options import TRACE_HELP, add_trace_options, traces_from
 from hmcjax.errors import InputError
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
@@ -26,9 +26,7 @@ def add_parser(subparsers: Any) -> None:
         description="Recover the nuclear spins from one trace, or several of the same defect. "
         "Ctrl-C saves the draws so far, and --resume continues after any interruption.",
     )
-    parser.add_argument(
-        "traces", nargs="+", metavar="TRACE", help="a text table, .xlsx, .npy, .npz or qudi file"
-    )
+    parser.add_argument("traces", nargs="+", metavar="TRACE", help=TRACE_HELP)
     fit_options.add_run_options(parser)
     add_trace_options(parser)
     fit_options.add_site_options(parser)

@@ -6,10 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 from hmcjax.analysis.metrics import BAND_EDGES_KHZ
 from hmcjax.commands import fit_options
-from hmcjax.commands.trace_options import add_trace_options, options_for_each
+from hmcjax.commands.trace_options import (
+    TRACE_HELP,
+    add_trace_options,
+    defects_from,
+    options_for_each,
+)
 from hmcjax.errors import InputError
 from hmcjax.fitting.ranking import FAILED, FITTED, WAITING
-from hmcjax.fitting.screening import RANKING, list_sources, screen_sources
+from hmcjax.fitting.screen_folder import PAGE, RANKING
+from hmcjax.fitting.screen_input import list_sources, read_entries
+from hmcjax.fitting.screening import REPORTED_BY_DEFAULT, screen_entries
+from hmcjax.readers.questions import MissingOptions
 from hmcjax.store.writer import is_first_host
 
 if TYPE_CHECKING:
@@ -22,12 +30,20 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "screen",
         help="fit many defects and rank them by their spins",
-        description="Fit each trace as a defect of its own, in compiled batches. Each result is "
-        f"saved as soon as it is done, and {RANKING} ranks them. A bad trace stops nothing.",
+        description="Fit each file, or each defect in a file, on its own, in compiled batches. "
+        f"Each result is saved as soon as it is done. {RANKING} ranks them, and {PAGE} shows them. "
+        "A bad trace stops nothing.",
     )
-    parser.add_argument("traces", nargs="+", metavar="TRACE", help="a file, or a folder of them")
+    parser.add_argument(
+        "traces", nargs="+", metavar="TRACE", help=f"{TRACE_HELP}, or a folder of them"
+    )
     add = fit_options.add_saving_options(parser).add_argument
-    add("--report", action="store_true", help="write each defect's report.html too")
+    add(
+        "--report",
+        action=argparse.BooleanOptionalAction,
+        help="write report.html for every defect, or for none "
+        f"(default: the top {REPORTED_BY_DEFAULT})",
+    )
     add(
         "--bands-khz",
         type=lambda text: text.split(","),
@@ -54,8 +70,15 @@ def _as_text(table: "pd.DataFrame") -> str:
 
 def run(args: argparse.Namespace) -> int:
     files, settings = list_sources(args.traces), fit_options.settings_from(args)
-    table = screen_sources(
-        list(zip(files, options_for_each(args, len(files)), strict=True)),
+    readings = options_for_each(args, len(files))
+    entries = read_entries(files, readings)
+    if not any(entry.traces for entry in entries) and all(r == readings[0] for r in readings):
+        # An option that every file lacks is asked for once, with a command to copy.
+        for file, entry in zip(files, entries, strict=True):
+            if isinstance(entry.error, MissingOptions):
+                defects_from(file, args)
+    table = screen_entries(
+        entries,
         fit_options.sites_from(args),
         settings,
         seed=args.seed,
@@ -74,4 +97,9 @@ def run(args: argparse.Namespace) -> int:
             print(_as_text(table), end="\n\n")
         where = Path(args.out, RANKING)
         print(f"{fitted:,} of {len(table):,} fitted, {failed:,} failed. All are listed in {where}")
+        print(f"Open {Path(args.out, PAGE)}.")
+        if args.report is None and fitted > REPORTED_BY_DEFAULT:
+            print(
+                f"The top {REPORTED_BY_DEFAULT} have reports. Add --resume --report for the rest."
+            )
     return fit_options.INTERRUPTED if waiting else 0

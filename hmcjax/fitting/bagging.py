@@ -1,5 +1,7 @@
 """Bagging: fit resampled data, and see which spins come back."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -8,7 +10,7 @@ import numpy as np
 from hmcjax.fitting.followup import match_rows, refit, settings_of
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
-from hmcjax.mcmc.run import require_whole
+from hmcjax.mcmc.engine import require_whole
 from hmcjax.physics.trace import Trace
 
 if TYPE_CHECKING:
@@ -43,11 +45,15 @@ def bag(
     effort: float | None = None,
     seed: int = 0,
     progress: bool = True,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Fit `resamples` bootstrap copies of the traces as one batch, and say how stable each spin is.
 
     Args:
+        posterior: The fit to check.
+        resamples: The number of copies: 8 by default, and at least 2.
         effort: That of each refit. By default the run's own, as are all other settings.
+        seed: Fixes the copies and their fits: 0 by default.
+        progress: Show a progress bar in a terminal or notebook, as by default.
 
     Returns:
         A row for each spin of `posterior.spins(0.2)`. `stability` is the share of refits that find

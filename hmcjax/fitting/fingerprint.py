@@ -1,4 +1,7 @@
-"""Digests that say whether two fits have the same input. Names and notes do not count."""
+"""Digests that say whether two fits have the same input. Names and notes do not count.
+
+Input that format version 1 could describe has the digest that it had there, so old records match.
+"""
 
 import hashlib
 import json
@@ -23,12 +26,32 @@ def _digest(arrays: Iterable[Any]) -> str:
     return digest.hexdigest()
 
 
+def _columns(trace: Trace) -> list[np.ndarray | None]:
+    names = ["tau_us", "pulses", "field_gauss", "transition", "signal", "noise"]
+    if trace.tilted or (np.abs(trace.levels) != (0, 1)).any():
+        names += ["levels", "tilt_deg"]
+    return [getattr(trace, name) for name in names]
+
+
 def of_traces(traces: Sequence[Trace]) -> str:
-    columns = ("tau_us", "pulses", "field_gauss", "transition", "signal", "noise")
-    return _digest(getattr(trace, name) for trace in traces for name in columns)
+    """Of the settings, the signal and the error bar of every point."""
+    return _digest(column for trace in traces for column in _columns(trace))
+
+
+def _of_tensors(sites: Sites) -> str | None:
+    """Of what only a tilted field feels, if the sites have it."""
+    if sites.tensor_khz is None:
+        return None
+    # An entry that is zero by symmetry holds only rounding errors, of either sign.
+    return _digest([np.round(sites.tensor_khz, 6) + 0.0, sites.zero_field_mhz])
 
 
 def of_sites(sites: Sites) -> str:
+    """Of everything in the sites that a fit can depend on."""
+    return _of_couplings(sites) + (_of_tensors(sites) or "")
+
+
+def _of_couplings(sites: Sites) -> str:
     own = ("position_ang", "a_par_khz", "a_perp_khz", "isotope", "error_khz")
     return _digest(
         [
@@ -43,7 +66,11 @@ def identity(
     traces: Sequence[Trace], sites: Sites, settings: Settings, seed: int
 ) -> dict[str, Any]:
     """All that fixes the draws of a fit, as plain values."""
-    digests = {"data": of_traces(traces), "sites": of_sites(sites)}
+    digests = {
+        "data": of_traces(traces),
+        "sites": _of_couplings(sites),
+        "tensors": _of_tensors(sites),
+    }
     return {**digests, "seed": int(seed), **settings.as_json()}
 
 
@@ -51,7 +78,12 @@ def differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
     """In words, how two identities differ. A setting that one lacks has its default there."""
     defaults, found = Settings().as_json(), []
     wholes = {"data": "other data", "sites": "other sites", "known": "other known spins"}
+    wholes["tensors"] = "other hyperfine tensors or zero-field splitting"
+    # A run whose sites had no tensors had no tilt, so tensors would not have changed it.
+    tensors_count = saved.get("tensors") and saved.get("sites") == given.get("sites")
     for name, now in given.items():
+        if name == "tensors" and not tensors_count:
+            continue
         before = saved.get(name, defaults.get(name))
         # As text, NaN equals NaN.
         if before != now and json.dumps(before, sort_keys=True) != json.dumps(now, sort_keys=True):

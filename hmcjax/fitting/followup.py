@@ -10,7 +10,7 @@ from hmcjax.errors import FitWarning, InputError
 from hmcjax.fitting.batches import fit_batches
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
-from hmcjax.mcmc.diagnostics import r_hat
+from hmcjax.mcmc.engine import r_hat
 from hmcjax.model.response import Resolution
 from hmcjax.model.settings import Settings
 from hmcjax.physics.sites import gammas_of
@@ -23,6 +23,7 @@ _SAME_SITE_KHZ = 0.1
 
 
 def settings_of(posterior: Posterior) -> Settings:
+    """The settings that gave a posterior. Anything else is refused."""
     if not isinstance(posterior, Posterior):
         raise InputError(
             f"posterior is a {type(posterior).__name__}. Give the result of recover, or "

@@ -1,5 +1,7 @@
 """A check of predictions: fit again without some points, and predict them."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -10,7 +12,7 @@ from hmcjax.errors import InputError
 from hmcjax.fitting.followup import refit, settings_of, trace_labels
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
-from hmcjax.mcmc.run import require_whole
+from hmcjax.mcmc.engine import require_whole
 from hmcjax.model.nuisance import GAUSSIAN_DOF
 from hmcjax.physics.trace import Trace
 
@@ -37,7 +39,9 @@ def split(
     rng, parts = np.random.default_rng([seed, 2]), []
     for trace in posterior.traces:
         count = max(1, round(fraction * len(trace)))
-        rank = trace.tau_us if points == "longest" else rng.permutation(len(trace))
+        # In a sweep over the number of pulses, the longest points are those with the most.
+        length = trace.tau_us if np.ptp(trace.tau_us) else trace.pulses
+        rank = length if points == "longest" else rng.permutation(len(trace))
         held = rank >= np.sort(rank)[-count]
         if (left := np.count_nonzero(~held)) < FEWEST_FITTED:
             raise InputError(
@@ -87,12 +91,17 @@ def hold_out(
     effort: float | None = None,
     seed: int = 0,
     progress: bool = True,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Fit again without a `fraction` of each trace, and say how well the rest predicts it.
 
     Args:
-        points: Hold out "random" points, or those at the "longest" τ.
+        posterior: The fit to check.
+        fraction: The share of the points to hold out: 0.2 by default.
+        points: Hold out "random" points (the default), or those at the "longest" τ. In a sweep
+            at one τ, those are the points with the most pulses.
         effort: That of the refit. By default the run's own, as are all other settings.
+        seed: Fixes the choice of points and the refit: 0 by default.
+        progress: Show a progress bar in a terminal or notebook, as by default.
 
     Returns:
         A row for each trace. `rms` is the error on the held-out points, to be set against

@@ -17,6 +17,7 @@ FITTED, FAILED, WAITING = "fitted", "failed", "waiting"
 
 
 def band_edges(bands_khz: Sequence[float]) -> list[float]:
+    """The edges of the bands of coupling, checked."""
     try:
         edges = [float(edge) for edge in bands_khz]
     except (TypeError, ValueError):
@@ -67,6 +68,7 @@ def rank(rows: Sequence[dict[str, Any]], edges: Sequence[float]) -> "pd.DataFram
 
 
 def as_csv(table: "pd.DataFrame") -> bytes:
+    """The content of ranking.csv, in which no text can act as a formula."""
     from hmcjax.store.export import as_spreadsheet_text
 
     def cell(value: Any) -> str:

@@ -15,8 +15,7 @@ from hmcjax.fitting.keywords import takes_settings
 from hmcjax.fitting.memory import require_memory
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
-from hmcjax.mcmc.run import Run, require_whole
-from hmcjax.mcmc.state import Point
+from hmcjax.mcmc.engine import Point, Run, require_whole
 from hmcjax.model.settings import Settings
 from hmcjax.physics.axis_check import check_axis
 from hmcjax.physics.lattices import diamond
@@ -48,6 +47,7 @@ def warn(texts: Iterable[str]) -> None:
 
 
 def check_saving(out: object, resume: bool, overwrite: bool) -> None:
+    """Refuse a folder that is no path, and options for it that contradict each other."""
     if out is not None and not (isinstance(out, str | os.PathLike) and os.fspath(out)):
         raise InputError(f"out is {out!r}, but must be the path of a folder.")
     if resume and out is None:
@@ -80,7 +80,7 @@ def solve(
     check_saving(out, resume, overwrite)
     if time_budget_s is not None and not (isinstance(time_budget_s, Real) and time_budget_s > 0):
         raise InputError(f"The time budget is {time_budget_s!r}, but must be seconds above zero.")
-    folder = None if out is None else Folder(out, problem, seed, resume, overwrite)
+    folder = None if out is None else Folder(out, problem, seed, resume, overwrite, until_converged)
     with folder or nullcontext():
         if folder and folder.finished:
             posterior = folder.finished
@@ -102,6 +102,7 @@ def solve(
                 )
             if folder:
                 folder.write_checkpoint(run)
+                notes = [*notes, *folder.notes]
             posterior = problem.posterior(run.results()[0], seed, notes)
         posterior = finish(posterior)
         if folder:

@@ -1,12 +1,13 @@
 """Fit many defects with the same sites and settings, and rank them by their spins."""
 
+from __future__ import annotations
+
 import inspect
 import json
 import os
-import re
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,29 +16,28 @@ from tqdm.auto import tqdm
 
 from hmcjax.analysis.metrics import BAND_EDGES_KHZ
 from hmcjax.errors import InputError
-from hmcjax.fitting import fingerprint, ranking
+from hmcjax.fitting import ranking
 from hmcjax.fitting.batches import fit_batches
+from hmcjax.fitting.keywords import takes_settings
 from hmcjax.fitting.memory import require_memory
-from hmcjax.fitting.posterior import Posterior, load
+from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
 from hmcjax.fitting.recover import axis_notes, check_saving, warn
-from hmcjax.mcmc.run import require_whole
+from hmcjax.fitting.screen_folder import FORMAT_VERSION, ScreenFolder, defect_folder
+from hmcjax.fitting.screen_input import Entry, list_sources, read_entries
+from hmcjax.mcmc.engine import require_whole
 from hmcjax.model.schedules import rung_count
 from hmcjax.model.settings import Settings
 from hmcjax.physics.lattices import diamond
 from hmcjax.physics.sites import Sites
-from hmcjax.physics.trace import Trace
 from hmcjax.readers.traces import read_trace
-from hmcjax.store import runs
-from hmcjax.store.atomic import atomic_write
-from hmcjax.store.checkpoint import START_AGAIN
 from hmcjax.store.writer import from_first_host, is_first_host, locked
 
 if TYPE_CHECKING:
     import pandas as pd
 
-RANKING, RECORD, DEFECTS = "ranking.csv", "screen.json", "defects"
-FORMAT_VERSION = 1
+# A report can take as long as a defect's fit, so by default only the best defects get one.
+REPORTED_BY_DEFAULT = 5
 _LEAST_SECONDS_APART = 2.0
 _LARGEST_SHARE_OF_TIME = 0.02
 
@@ -55,42 +55,17 @@ class _Defect:
         warn([f"{self.row['defect']} is left out: {text}"])
 
 
-def list_sources(traces: Any) -> list[Any]:
-    """One entry for each defect. A folder stands for the files in it."""
-    single = isinstance(traces, str | os.PathLike | Trace | Mapping)
-    sources = []
-    for source in [traces] if single or not isinstance(traces, Iterable) else traces:
-        if isinstance(source, str | os.PathLike) and os.path.isdir(Path(source).expanduser()):
-            files = sorted(Path(source).expanduser().glob("[!.]*"))
-            sources += [file for file in files if not file.is_dir()]
-        else:
-            sources.append(source)
-    if not sources:
-        raise InputError("There is no trace to screen. Give at least one file or trace.")
-    return sources
-
-
-def _pose(
-    source: Any, number: int, reading: dict[str, Any], sites: Sites, settings: Settings
-) -> _Defect:
-    is_file = isinstance(source, str | os.PathLike)
-    name = os.fspath(source) if is_file else f"trace {number}"
-    defect = _Defect({"defect": name, "status": ranking.WAITING})
+def _pose(entry: Entry, sites: Sites, settings: Settings) -> _Defect:
+    defect = _Defect({"defect": entry.name, "status": ranking.WAITING})
     try:
-        traces = source if isinstance(source, list | tuple) else [source]
-        if not traces or not all(isinstance(trace, Trace) for trace in traces):
-            traces = [read_trace(source, **reading)]
-        elif traces[0].name not in ("trace", "simulated"):
-            defect.row["defect"] = traces[0].name
-        problem = Problem(tuple(traces), sites, settings)
+        if entry.error is not None:
+            raise entry.error
+        problem = Problem(entry.traces, sites, settings)
         require_memory(problem)
     except Exception as error:  # whatever is wrong with one trace, the others go on
         defect.fail(error)
-        return defect
-    # Named by its data, a folder cannot collide, and is found again in any order of the traces.
-    stem = re.sub(r"[^a-z0-9_]+", "-", Path(traces[0].name).stem.lower())[:60].strip("-")
-    defect.folder = f"{DEFECTS}/{stem or 'trace'}-{fingerprint.of_traces(traces)[:10]}"
-    defect.problem = problem
+    else:
+        defect.problem, defect.folder = problem, defect_folder(entry.traces)
     return defect
 
 
@@ -130,71 +105,11 @@ def _fit(defects: list[_Defect], seed: int) -> Iterator[tuple[_Defect, Posterior
             alone = False
 
 
-def _clear(out: Path) -> None:
-    """Remove the files that a screening wrote, and no others."""
-    for folder in (out / DEFECTS).glob("*-" + "[0-9a-f]" * 10):
-        for name in (runs.SUMMARY, runs.POSTERIOR, runs.SPINS, runs.REPORT):
-            (folder / name).unlink(missing_ok=True)
-        with suppress(OSError):
-            folder.rmdir()
-    (out / RANKING).unlink(missing_ok=True)
-
-
-def _identity(sites: Sites, settings: Settings, seed: int) -> dict[str, Any]:
-    identity = fingerprint.identity((), sites, settings, seed)
-    del identity["data"]  # traces may be added
-    return {"format_version": FORMAT_VERSION, **identity}
-
-
-def _claim(out: Path, identity: dict[str, Any], resume: bool, overwrite: bool) -> None:
-    record = out / RECORD
-    if resume and record.exists():
-        try:
-            saved = json.loads(record.read_bytes())
-            found = fingerprint.differences(saved, identity)
-        except (OSError, ValueError, AttributeError):
-            raise InputError(
-                f"{record} is damaged. Restore it from a copy, or {START_AGAIN}."
-            ) from None
-        if found:
-            raise InputError(
-                f"Cannot resume {out}: it holds a screening with {', '.join(found)}. Give the "
-                f"same input, or {START_AGAIN}."
-            )
-    elif not overwrite and ((out / RANKING).exists() or any((out / DEFECTS).glob("*"))):
-        raise InputError(
-            f"{out} already holds another screening. Continue it with --resume (resume=True in "
-            f"Python), or {START_AGAIN}."
-        )
-    else:
-        runs.require_free(out, overwrite)
-        # The old results go only once the new record is known to fit on the disk.
-        with atomic_write(record) as file:
-            file.write(json.dumps(identity, indent=2).encode())
-            file.flush()
-            _clear(out)
-
-
-def _saved_rows(
-    out: Path, folders: Iterable[str], edges: Sequence[float], report: bool
-) -> dict[str, Any]:
-    """A result that is incomplete, or whose summary is damaged, is fitted again."""
-    rows, needed = {}, (runs.POSTERIOR, runs.SPINS)
-    for folder in folders:
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            if all((out / folder / name).is_file() for name in needed):
-                summary = json.loads((out / folder / runs.SUMMARY).read_bytes())
-                if report and not (out / folder / runs.REPORT).exists():
-                    load(out / folder).save(out / folder, overwrite=True)
-                rows[folder] = ranking.fitted_row(summary, edges) | {"folder": folder}
-    return rows
-
-
 def _keep(
     defect: _Defect,
     result: Posterior | InputError,
     edges: Sequence[float],
-    out: Path | None,
+    out: ScreenFolder | None,
     report: bool,
 ) -> None:
     from hmcjax.store.export import summary_json
@@ -206,13 +121,22 @@ def _keep(
     except Exception as error:
         return defect.fail(error)
     if out:
-        result.save(out / defect.folder, overwrite=True, report=report)
+        out.save(result, defect.folder, report)
         row["folder"] = defect.folder
     defect.row.update(row)
 
 
-def screen_sources(
-    sources: Sequence[tuple[Any, dict[str, Any]]],
+def _add_reports(out: ScreenFolder, table: pd.DataFrame, report: bool | None) -> None:
+    folders = [folder for folder in table["folder"] if folder]
+    for folder in folders[: REPORTED_BY_DEFAULT if report is None else len(folders) * report]:
+        try:
+            out.add_report(folder)
+        except InputError as error:
+            warn([f"{folder} has no report: {error}"])
+
+
+def screen_entries(
+    entries: Sequence[Entry],
     sites: Sites,
     settings: Settings,
     *,
@@ -220,40 +144,37 @@ def screen_sources(
     out: str | os.PathLike[str] | None,
     resume: bool,
     overwrite: bool,
-    report: bool,
+    report: bool | None,
     progress: bool,
     bands_khz: Sequence[float],
-) -> "pd.DataFrame":
-    """`screen`, where each source comes with its own keywords for `read_trace`."""
+) -> pd.DataFrame:
+    """`screen`, for defects that have been read."""
     require_whole("seed", seed, 0)
     check_saving(out, resume, overwrite)
     if not isinstance(sites, Sites):
         raise InputError(f"sites is a {type(sites).__name__}. Read a table with read_sites(file).")
-    edges, root = ranking.band_edges(bands_khz), None if out is None else Path(out).expanduser()
-    written = root if is_first_host() else None
-    defects = [_pose(s, n, reading, sites, settings) for n, (s, reading) in enumerate(sources, 1)]
+    edges = ranking.band_edges(bands_khz)
+    defects = [_pose(entry, sites, settings) for entry in entries]
     # A trace that is given twice is fitted once.
     distinct = {defect.folder: defect for defect in defects[::-1] if defect.problem}
+    writes = is_first_host() and bool(distinct)
+    folder = ScreenFolder(Path(out).expanduser()) if out is not None and writes else None
 
-    def table() -> "pd.DataFrame":
+    def table() -> pd.DataFrame:
         rows = [distinct.get(d.folder, d).row | {"defect": d.row["defect"]} for d in defects]
-        ranked = ranking.rank(rows, edges)
-        if written and distinct:
-            with atomic_write(written / RANKING) as file:
-                file.write(ranking.as_csv(ranked))
-        return ranked
+        return ranking.rank(rows, edges)
 
     def claim() -> bytes:
-        if root is None or not distinct:
+        if folder is None:
             return b"{}"
-        stack.enter_context(locked(root))
-        _claim(root, _identity(sites, settings, seed), resume, overwrite)
-        return json.dumps(_saved_rows(root, distinct, edges, report)).encode()
+        stack.enter_context(locked(folder.path))
+        folder.claim(sites, settings, seed, resume, overwrite)
+        return json.dumps(folder.saved_rows(distinct, edges)).encode()
 
     with ExitStack() as stack:
         saved, due = json.loads(from_first_host(claim)), 0.0
-        for folder, row in saved.items():
-            distinct[folder].row.update(row)
+        for name, row in saved.items():
+            distinct[name].row.update(row)
         hidden = not progress or not is_first_host()
         bar = tqdm(total=len(distinct), initial=len(saved), unit="defect", disable=hidden or None)
         try:
@@ -263,23 +184,29 @@ def screen_sources(
                     defect.notes = axis_notes(defect.problem)  # type: ignore[arg-type]
                     warn(defect.notes)
                 for defect, result in _fit(waiting, seed):
-                    _keep(defect, result, edges, written, report)
+                    _keep(defect, result, edges, folder, bool(report))
                     bar.update()
-                    if written and (began := time.monotonic()) >= due:
-                        table()
+                    if folder and (began := time.monotonic()) >= due:
+                        folder.write_ranking(table())
                         pause = (time.monotonic() - began) / _LARGEST_SHARE_OF_TIME
                         due = began + max(_LEAST_SECONDS_APART, pause)
+            if folder:
+                _add_reports(folder, table(), report)
         except KeyboardInterrupt:
             left = sum(defect.row["status"] == ranking.WAITING for defect in distinct.values())
-            rest = " Finish it with --resume." if root else ""
+            rest = "" if out is None else " Finish it with --resume."
             warn([f"The screening was interrupted, with {left:,} defect(s) still to fit.{rest}"])
         finally:
             bar.close()
-        return table()
+        ranked = table()
+        if folder:
+            folder.write_ranking(ranked)
+        return ranked
 
 
+@takes_settings
 def screen(
-    traces: Any,
+    traces: object,
     sites: Sites | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
@@ -287,35 +214,45 @@ def screen(
     bands_khz: Sequence[float] = BAND_EDGES_KHZ,
     resume: bool = False,
     overwrite: bool = False,
-    report: bool = False,
+    report: bool | None = None,
     progress: bool = True,
-    **options: Any,
-) -> "pd.DataFrame":
-    """Fit each trace as a defect of its own, in compiled batches, and rank the defects.
+    **options: object,
+) -> pd.DataFrame:
+    """Fit each of many defects on its own, in compiled batches, and rank them by their spins.
 
-    The table has one row for each, with its likely spins in each band. A trace that cannot be
-    used gets a `FitWarning` and a row with the cause. Ctrl-C returns the table so far.
+    A trace that cannot be used gets a `FitWarning`, and the others go on. Ctrl-C returns the table
+    so far.
 
     Args:
-        traces: A folder of files, or a list with an entry for each defect: a `Trace`, several
-            `Trace`s, or anything that `read_trace` takes.
+        traces: A file or a table of many defects, a folder of files, or a list. An entry of a list
+            is a `Trace`, several `Trace`s of one defect, or anything that `read_trace` takes.
         sites: The candidate sites of every defect. By default, `diamond()`.
-        out: A folder for ranking.csv and, as soon as it is done, each defect's result.
-        seed: That of every fit.
-        bands_khz: The edges of the bands of √(A∥² + A⊥²). Only spins within them count.
-        resume: Keep the results in `out`, and fit only the traces that have none.
+        out: A folder for ranking.csv, its page index.html, and each defect's result as soon as it
+            is done. By default nothing is saved.
+        seed: That of every fit: 0 by default.
+        bands_khz: The edges of the bands of √(A∥² + A⊥²), in kHz. Only spins within them count.
+        resume: Keep the results in `out`, and fit only the defects that have none.
         overwrite: Replace the screening in `out`.
-        report: Write each defect's report.html too.
-        progress: Show a progress bar in a terminal or notebook.
-        **options: The keywords of `read_trace`, such as `pulses` and `field_gauss`, and the
-            settings of `recover`.
+        report: Write report.html for every defect (True) or for none (False). By default, for the
+            five that rank highest.
+        progress: Show a progress bar in a terminal or notebook, as by default.
+        **options: The keywords of `read_trace`, such as `pulses`, `field_gauss` and `levels`.
+
+    Returns:
+        A row for each defect, indexed by rank: its name, its `status`, its number of `spins` with
+        a probability of 0.5 or more, those in each band, its `rms_residual`, `warnings` and
+        `notes`, the `error` if it failed, and the `folder` of its result under `out`.
+
+    Raises:
+        InputError: For bad settings, or a folder that must not or cannot be written.
     """
     for_reading = options.keys() & inspect.signature(read_trace).parameters.keys()
     reading = {name: options.pop(name) for name in for_reading}
-    return screen_sources(
-        [(source, reading) for source in list_sources(traces)],
+    settings, sources = Settings.of(**options), list_sources(traces)
+    return screen_entries(
+        read_entries(sources, [reading] * len(sources)),
         diamond() if sites is None else sites,
-        Settings.of(**options),
+        settings,
         seed=seed,
         out=out,
         resume=resume,

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.run import require_whole
+from hmcjax.mcmc.engine import require_whole
 from hmcjax.model import setting_checks as checks
 from hmcjax.physics.known import ReferenceSpins
 from hmcjax.physics.sites import Isotope

@@ -22,25 +22,28 @@ def dipolar_time_us(sites: Sites) -> float:
 
 
 def model_cautions(points: Experiment, sites: Sites) -> list[str]:
+    """Of long sequences and low fields."""
     cautions = []
     total_us, limit_us = 2 * points.pulses * points.tau_us, dipolar_time_us(sites)
     if long := np.count_nonzero(total_us > limit_us):
         cautions.append(
             f"{long:,} point(s) last over {limit_us / 1e3:.2g} ms (2Nτ, up to "
             f"{total_us.max() / 1e3:.3g} ms). By then nuclei feel their dipolar coupling to each "
-            "other, which the model leaves out. Check the fit's residuals there, or allow fewer "
-            "pulses or a shorter τ."
+            "other. A fit treats that as a splitting and a width of each line, and with table "
+            "couplings leaves it out. Check its residuals there, or allow fewer pulses or a "
+            "shorter τ."
         )
     if low := np.count_nonzero(points.field_gauss < LOW_FIELD_GAUSS):
         cautions.append(
-            f"{low:,} point(s) are below {LOW_FIELD_GAUSS:g} G. At low field, coupling between "
-            "nuclei and a field off the defect's axis matter more, and the model has neither. "
-            "Align and calibrate the field, and check the fit's residuals there."
+            f"{low:,} point(s) are below {LOW_FIELD_GAUSS:g} G. At low field, an error in its "
+            "size or its tilt matters more. Calibrate both, give the tilt with --tilt-deg, and "
+            "check the fit's residuals there."
         )
     return cautions
 
 
 def decay_cautions(points: Experiment, belief: Belief) -> list[str]:
+    """Of points where it is not known how much signal is left."""
     longest = points.tau_us.max()
     low, high = np.quantile(belief.envelopes(np.array([longest])), [0.05, 0.95])
     if high - low <= _WIDE_ENVELOPE:
@@ -53,6 +56,7 @@ def decay_cautions(points: Experiment, belief: Belief) -> list[str]:
 
 
 def budget_cautions(points: Experiment, limits: Limits, share_gained: float) -> list[str]:
+    """Of a plan that cannot spend its time, or that settles little."""
     cautions = []
     if limits.points is None and len(points) == MOST_POINTS:
         cautions.append(

@@ -1,5 +1,7 @@
 """`design`: from a posterior, or from sites alone, to a plan."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hmcjax.analysis.record import FitRecord
 from hmcjax.errors import InputError
-from hmcjax.mcmc.run import require_whole
+from hmcjax.mcmc.engine import require_whole
 from hmcjax.physics.lattices import diamond
 from hmcjax.physics.sites import Sites
 from hmcjax.planning.belief import Belief
@@ -61,6 +63,8 @@ def design(
     decay_us: float | None = None,
     stretch: float | None = None,
     transition: int | None = None,
+    levels: ArrayLike | None = None,
+    tilt_deg: float | None = None,
     trace: int | None = None,
     seed: int = 0,
 ) -> Plan:
@@ -81,28 +85,42 @@ def design(
             the fitted noise or, before any data, 0.02 of P_x.
         decay_us: The envelope's 1/e time in τ. By default, the posterior's draws of it.
         stretch: The exponent that goes with `decay_us`. By default 1.
-        transition: The m_s that pairs with 0. By default the fitted trace's, or -1.
+        transition: The m_s that pairs with 0. By default the fitted trace's levels, or -1.
+        levels: In place of `transition`, the m_s of any two electron levels, such as (0.5, 1.5).
+        tilt_deg: The field's angle to the defect's axis. By default the fitted trace's, or 0.
         trace: The fitted trace that the new one will resemble in readout, noise and decay, counted
             from 0. By default the last.
         seed: The same seed gives the same plan.
+
+    Returns:
+        The plan. Its `table()` and `save(path)` give the points, and `warnings` its caveats.
+
+    Raises:
+        InputError: For limits that allow no point, or a tilt with sites that have no tensors.
+
+    Example:
+        >>> sites = Sites.from_couplings([-40, 25, 70], [30, 45, 20])
+        >>> plan = design(sites, points=20, fields_gauss=400, pulses=[8, 16], max_tau_us=10)
+        >>> plan.table().shape
+        (20, 3)
     """
     require_whole("seed", seed, 0)
     _check_source(source, trace)
     _check_signal(noise, decay_us, stretch)
     if isinstance(source, FitRecord):
         trace = len(source.traces) - 1 if trace is None else trace
-        transition = int(source.traces[trace].transition[-1]) if transition is None else transition
+        fitted = source.traces[trace]
+        levels = fitted.levels[-1] if levels is None and transition is None else levels
+        tilt_deg = float(fitted.tilt_deg[-1]) if tilt_deg is None else tilt_deg
+    qubit = -1 if transition is None else transition, levels, 0.0 if tilt_deg is None else tilt_deg
     delays = min_tau_us, max_tau_us, tau_step_us
-    transition = -1 if transition is None else transition
-    limits = Limits(
-        points, hours, fields_gauss, pulses, transition, *delays, repetitions, overhead_us
-    )
+    limits = Limits(points, hours, fields_gauss, pulses, *qubit, *delays, repetitions, overhead_us)
 
     random, cautions = np.random.default_rng(seed), []
     if isinstance(source, FitRecord):
-        belief = Belief.of_posterior(source, trace or 0, random)
+        belief = Belief.of_posterior(source, trace or 0, random, bool(tilt_deg))
     else:
-        belief = Belief.of_sites(diamond() if source is None else source, random)
+        belief = Belief.of_sites(diamond() if source is None else source, random, bool(tilt_deg))
         if decay_us is None:
             cautions.append(
                 "With no data the decay is unknown, so the plan assumes none and may favour long τ "
@@ -117,20 +135,17 @@ def design(
     unknown, gain = expected_bits(belief, chosen)
     cautions += model_cautions(chosen, belief.sites) + decay_cautions(chosen, belief)
     cautions += budget_cautions(chosen, limits, gain / unknown)
-    if transition == 1:
-        cautions.append(
-            "The plan is for m_s = +1, which its CSV does not record. Read the measured file with "
-            "--transition +1 (transition=1 in Python), or it is taken for m_s = -1."
-        )
     return Plan(
         chosen.tau_us,
         chosen.pulses,
         chosen.field_gauss,
-        transition=int(transition),
+        transition=int(chosen.transition[0]),
         expected_gain_bits=gain,
         uncertainty_bits=unknown,
         hours=limits.lab_hours(limits.duration_us(chosen)),
         repetitions=repetitions,
         noise=belief.noise,
         warnings=tuple(cautions),
+        levels=tuple(chosen.levels[0].tolist()),
+        tilt_deg=float(chosen.tilt_deg[0]),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.run import require_whole
+from hmcjax.mcmc.engine import require_whole
 from hmcjax.physics.sites import column
 from hmcjax.physics.trace import Experiment
 
@@ -20,6 +20,7 @@ _FINEST_STEP_US = 1e-6
 
 
 def require_positive(name: str, value: Any, meaning: str, *, infinite: bool = False) -> None:
+    """Refuse anything but a number above zero. `meaning` says what it stands for."""
     number = isinstance(value, Real) and not isinstance(value, bool)
     if not (number and float(value) > 0 and (infinite or math.isfinite(value))):
         raise InputError(f"{name} is {value!r}, but must be a number above zero: {meaning}.")
@@ -41,6 +42,8 @@ class Limits:
     fields_gauss: Any
     pulses: Any
     transition: int
+    levels: Any
+    tilt_deg: float
     min_tau_us: float
     max_tau_us: float
     tau_step_us: float
@@ -52,6 +55,12 @@ class Limits:
         object.__setattr__(self, "pulses", _choices("pulses", self.pulses))
         if np.ndim(self.transition):
             raise InputError(f"transition is {self.transition!r}, but must be one of -1 and +1.")
+        if self.levels is not None and np.ndim(np.array(self.levels, object)) > 1:
+            raise InputError(
+                f"levels is {self.levels!r}, but a plan has one pair, such as (0, -1)."
+            )
+        if np.ndim(self.tilt_deg):
+            raise InputError(f"tilt_deg is {self.tilt_deg!r}, but a plan has one angle.")
         require_whole("repetitions", self.repetitions, 1)
         if isinstance(self.overhead_us, bool) or self.overhead_us != 0:
             meaning = "the µs to prepare and read out once, or 0"
@@ -116,11 +125,19 @@ class Limits:
         field, pulses = np.divmod(setting, self.pulses.size)
         steps = np.clip(np.round(tau_us / self.tau_step_us), *self.steps)
         tau_us = np.round(steps * self.tau_step_us, 9)
-        return Experiment(tau_us, self.pulses[pulses], self.fields_gauss[field], self.transition)
+        return Experiment(
+            tau_us,
+            self.pulses[pulses],
+            self.fields_gauss[field],
+            self.transition,
+            levels=self.levels,
+            tilt_deg=self.tilt_deg,
+        )
 
     def duration_us(self, experiment: Experiment) -> np.ndarray:
         """Of one repetition of each point."""
         return 2 * experiment.pulses * experiment.tau_us + self.overhead_us
 
     def lab_hours(self, duration_us: ArrayLike) -> float:
+        """The time for all the repetitions of points that last this long."""
         return float(np.sum(duration_us)) * self.repetitions / US_PER_HOUR

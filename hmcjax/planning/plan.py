@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hmcjax.errors import InputError
+from hmcjax.physics.trace import level_names
 from hmcjax.store.atomic import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd
 
-COLUMNS = ("tau_us", "pulses", "field_gauss")
-_HEADER = ",".join(COLUMNS)
+_POINT, _LEVELS, _TILT = "tau_us,pulses,field_gauss", ",level_a,level_b", ",tilt_deg"
+_HEADERS = [_POINT + levels + tilt for levels in ("", _LEVELS) for tilt in ("", _TILT)]
 
 
 def require_replaceable(path: str | os.PathLike[str]) -> Path:
@@ -28,8 +29,9 @@ def require_replaceable(path: str | os.PathLike[str]) -> Path:
     with suppress(OSError, UnicodeError):
         if os.path.isfile(target):
             with open(target, encoding="utf-8-sig") as file:
-                header = file.readline(2 * len(_HEADER))
-                is_plan = header.strip() == _HEADER and all(row.count(",") < 3 for row in file)
+                header = file.readline(2 * len(_HEADERS[-1]))
+                commas = header.count(",")
+                is_plan = header.strip() in _HEADERS and all(r.count(",") <= commas for r in file)
             if is_plan or not header:
                 return target
     raise InputError(f"{target} exists and is not a plan. Move it, or choose another name.")
@@ -43,10 +45,20 @@ def _plain(value: float) -> str:
 class Plan:
     """Points to measure, in order of field, then pulses, then τ.
 
-    `uncertainty_bits` is what is now unknown about which spins are there, and `expected_gain_bits`
-    how much of it the points should settle. Both are estimates, best used to compare plans.
-    `hours` is the lab time at `repetitions` of each point, and `noise` the standard deviation that
-    those are taken to give.
+    Attributes:
+        tau_us: Half the spacing between π pulses at each point, in µs.
+        pulses: The number of π pulses at each point.
+        field_gauss: The field at each point.
+        transition: The m_s that pairs with 0. For other `levels`, the sign of their sum.
+        expected_gain_bits: How much of `uncertainty_bits` the points should settle.
+        uncertainty_bits: What is unknown so far about which spins are there. It and the gain are
+            estimates, best used to compare plans.
+        hours: The lab time.
+        repetitions: How often each point is repeated in that time.
+        noise: The standard deviation of a point that those repetitions are taken to give.
+        warnings: Where the plan leans on more than the model or the fit can promise.
+        levels: The m_s of the qubit's two electron levels. By default, 0 and `transition`.
+        tilt_deg: The field's angle to the defect's axis.
     """
 
     tau_us: np.ndarray
@@ -59,28 +71,52 @@ class Plan:
     repetitions: int
     noise: float
     warnings: tuple[str, ...]
+    levels: tuple[float, ...] = ()
+    tilt_deg: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", self.levels or (0.0, float(self.transition)))
 
     def __len__(self) -> int:
         return self.tau_us.size
 
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = {"tau_us": self.tau_us, "pulses": self.pulses, "field_gauss": self.field_gauss}
+        if self.levels != (0, -1):
+            columns["level_a"], columns["level_b"] = (np.full(len(self), m) for m in self.levels)
+        if self.tilt_deg:
+            columns["tilt_deg"] = np.full(len(self), self.tilt_deg)
+        return columns
+
     def table(self) -> "pd.DataFrame":
-        """One row for each point, with the columns tau_us, pulses and field_gauss."""
+        """One row for each point, with the columns tau_us, pulses and field_gauss.
+
+        Levels other than (0, −1) add level_a and level_b, and a tilt adds tilt_deg. With a column
+        `signal` as well, `read_trace` needs no option to read it.
+        """
         import pandas as pd
 
-        return pd.DataFrame({name: getattr(self, name) for name in COLUMNS})
+        return pd.DataFrame(self._columns())
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the table as CSV. An earlier plan is replaced, and any other file is refused."""
-        target = require_replaceable(path)
-        rows = zip(self.tau_us, self.pulses, self.field_gauss, strict=True)
-        lines = [_HEADER, *(f"{_plain(tau)},{n},{_plain(field)}" for tau, n, field in rows)]
+        """Write `table()` as CSV.
+
+        Args:
+            path: The file. An earlier plan there is replaced, and any other file is refused.
+
+        Returns:
+            The file's path.
+        """
+        target, columns = require_replaceable(path), self._columns()
+        rows = (map(_plain, row) for row in zip(*columns.values(), strict=True))
         with atomic_write(target) as file:
-            file.write("\n".join([*lines, ""]).encode())
+            file.write("".join(f"{','.join(cells)}\n" for cells in (columns, *rows)).encode())
         return target
 
     def __repr__(self) -> str:
+        tilt = f", in a field tilted by {self.tilt_deg:g}°" if self.tilt_deg else ""
         lines = [
-            f"Plan of {len(self):,} point(s) on the transition to m_s = {self.transition:+d}",
+            f"Plan of {len(self):,} point(s) on the levels m_s = {level_names(self.levels)}{tilt}",
             "field (G)  pulses  points  τ (µs)",
         ]
         for field, pulses in np.unique(np.stack([self.field_gauss, self.pulses], axis=1), axis=0):

@@ -7,40 +7,44 @@ import numpy as np
 from hmcjax.physics.trace import Experiment
 from hmcjax.planning.belief import Belief
 from hmcjax.planning.limits import MOST_POINTS, Limits
-from hmcjax.planning.separation import Contest, Responses, no_separation
+from hmcjax.planning.separation import PoolGains, Responses, no_separation
 
 _POOL = 500
 _MOST_PER_ROUND = 100
-_COARSE_CHOICES = 25  # in a round of the rehearsal
+_COARSE_CHOICES = 25  # in a round of the coarse plan
 _LEAST_SHARE = 0.05  # of the points, for a setting to be worth a sweep of its own
-_HEAD_START_POINTS = 16
+_ASSUMED_POINTS = 16
 
 Choices = tuple[np.ndarray, np.ndarray]  # the setting and the τ of each
 
 
 @dataclass
 class _Budget:
-    """What is left. With both limits, `thrift` moves towards 1 while time is the tighter."""
+    """The points and the time that are left.
+
+    With both limits, `time_cost_weight` moves towards 1 while time is the tighter one.
+    """
 
     points: float
     time_us: float
     counts_points: bool
-    thrift: float
+    time_cost_weight: float
 
     @classmethod
     def of(cls, limits: Limits) -> "_Budget":
         counted, timed = limits.points is not None, limits.hours is not None
         return cls(limits.points or MOST_POINTS, limits.sweep_us, counted, float(timed))
 
-    def prices(self, duration_us: np.ndarray) -> np.ndarray:
+    def costs(self, duration_us: np.ndarray) -> np.ndarray:
         if not self.counts_points:
             return duration_us
-        return 1 - self.thrift + self.thrift * duration_us * self.points / self.time_us
+        weight = self.time_cost_weight
+        return 1 - weight + weight * duration_us * self.points / self.time_us
 
     def spend(self, duration_us: float, count: float) -> None:
         if self.counts_points:
             excess = duration_us * self.points / self.time_us - 1
-            self.thrift = float(np.clip(self.thrift + 0.1 * excess, 0, 1))
+            self.time_cost_weight = float(np.clip(self.time_cost_weight + 0.1 * excess, 0, 1))
         self.points -= count
         self.time_us -= count * duration_us
 
@@ -77,7 +81,7 @@ class _Search:
             setting[-1], tau_us[-1] = self.allowed[np.argmin(self.allowed % limits.pulses.size)], 0
         return setting, limits.experiment(setting, tau_us)
 
-    def rehearse(self) -> None:
+    def seed_pools(self) -> None:
         """A coarse plan, in which one choice stands for several points, to seed the pools."""
         budget, chi_square = _Budget.of(self.limits), no_separation(self.belief)
         for share in (1 / 2, 1):
@@ -105,18 +109,18 @@ class _Search:
         known = chi_square
         if not known.any():
             # Slopes mislead where nothing is known yet, so the first choices count on a few more.
-            head_start = min(_HEAD_START_POINTS, budget.points, budget.time_us / duration.mean())
-            known = pool.chi_square(np.full(_POOL, head_start / _POOL))
-        contest = Contest(self.belief, known, pool)
+            assumed = min(_ASSUMED_POINTS, budget.points, budget.time_us / duration.mean())
+            known = pool.chi_square(np.full(_POOL, assumed / _POOL))
+        gains = PoolGains(self.belief, known, pool)
         most_points, most_us = share * budget.points, share * budget.time_us
         for _ in range(_MOST_PER_ROUND):
             free = (counts == 0) & (duration <= budget.time_us)
             if counts.sum() >= most_points or counts @ duration >= most_us or not free.any():
                 break
-            best = int(np.where(free, contest.worth() / budget.prices(duration), -1).argmax())
+            best = int(np.where(free, gains.rates() / budget.costs(duration), -1).argmax())
             room = min(most_points, most_us / duration[best])
             counts[best] = max(1, room // _COARSE_CHOICES) if coarse else 1
-            contest.take(best, counts[best])
+            gains.take(best, counts[best])
             budget.spend(duration[best], counts[best])
         chi_square += pool.chi_square(counts)
         new = setting[counts > 0], points.tau_us[counts > 0]
@@ -145,7 +149,7 @@ def _joined(first: Choices, second: Choices) -> Choices:
 def choose_points(belief: Belief, limits: Limits, random: np.random.Generator) -> Experiment:
     """The points, in order of field, pulses and τ."""
     search = _Search(belief, limits, random)
-    search.rehearse()
+    search.seed_pools()
     setting, tau_us = search.plan()
     order = np.lexsort((tau_us, setting))
     return limits.experiment(setting[order], tau_us[order])

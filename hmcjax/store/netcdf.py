@@ -1,4 +1,8 @@
-"""The layout of posterior.nc. docs/results.md describes it: change both, and the version."""
+"""The layout of posterior.nc. The manual describes it: change both, and the version.
+
+Version 2 adds each point's levels and tilt, the sites' tensors and zero-field splitting, and the
+draws of splittings and of further factors. A file of version 1 lacks them, and gets their defaults.
+"""
 
 import hashlib
 import io
@@ -10,20 +14,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hmcjax.analysis.record import NUISANCE_VARIABLES, SLOT_VARIABLES, FitRecord
+from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord
 from hmcjax.errors import InputError
-from hmcjax.mcmc.statistics import RunStatistics
+from hmcjax.mcmc.engine import RunStatistics
 from hmcjax.physics.distant import DistantBath
 from hmcjax.physics.sites import Isotope, Sites
 from hmcjax.physics.trace import Trace
 from hmcjax.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RECORDS = ("settings", "notes", "extras", "traces", "sites", "statistics")
-_LAST_AXIS = {
-    **dict.fromkeys(SLOT_VARIABLES, "slot"),
-    **dict.fromkeys((*NUISANCE_VARIABLES, "rms_residual"), "trace"),
-}
 _INNER_AXES = {"position_ang": ("xyz",), "tensor_khz": ("xyz", "xyz_2"), "levels": ("level",)}
 _STATISTICS_AXES = {
     "betas": ("rung",),
@@ -44,8 +44,8 @@ def _json(value: Any) -> str:
 
 def _draws(arrays: dict[str, np.ndarray]) -> xr.Dataset:
     def axes(name: str, rank: int) -> tuple[str, ...]:
-        if rank == 3 and name in _LAST_AXIS:
-            return "chain", "draw", _LAST_AXIS[name]
+        if rank == 3:
+            return "chain", "draw", "slot" if name in SLOT_VARIABLES else "trace"
         return "chain", "draw", *(f"{name}_dim_{axis}" for axis in range(rank - 2))
 
     data = xr.Dataset({name: (axes(name, a.ndim), a) for name, a in arrays.items()})
@@ -84,7 +84,13 @@ def _groups(posterior: FitRecord) -> dict[str, xr.Dataset]:
         "notes": _json(posterior.notes),
         "extras": _json(posterior.extras),
         "traces": _json([{"name": t.name, "notes": t.notes} for t in posterior.traces]),
-        "sites": _json({"name": sites.name, "isotopes": [asdict(i) for i in sites.isotopes]}),
+        "sites": _json(
+            {
+                "name": sites.name,
+                "isotopes": [asdict(isotope) for isotope in sites.isotopes],
+                "zero_field_mhz": sites.zero_field_mhz,
+            }
+        ),
         "statistics": _json(run),
     }
     return groups
@@ -138,6 +144,7 @@ def _posterior(groups: dict[str, xr.Dataset]) -> FitRecord:
             isotopes=tuple(Isotope(**isotope) for isotope in record["sites"]["isotopes"]),
             distant=DistantBath(**arrays["distant_bath"]),
             name=record["sites"]["name"],
+            zero_field_mhz=record["sites"].get("zero_field_mhz", Sites.zero_field_mhz),
         ),
         settings=record["settings"],
         statistics=RunStatistics(**arrays["statistics"], **run),
@@ -149,6 +156,7 @@ def _posterior(groups: dict[str, xr.Dataset]) -> FitRecord:
 
 
 def decode(content: bytes, path: Path) -> FitRecord:
+    """The record in a file's bytes, of any version up to this one. `path` names it in errors."""
     try:
         with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}

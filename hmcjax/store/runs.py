@@ -63,6 +63,7 @@ def save(
     overwrite: bool = False,
     report: bool = True,
 ) -> Path:
+    """Write a run's files. `Posterior.save` describes the arguments."""
     from hmcjax.store.export import spins_csv, summary_json
     from hmcjax.store.netcdf import FORMAT_VERSION, encode
 

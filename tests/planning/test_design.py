@@ -74,7 +74,7 @@ def test_separation_is_the_exact_chi_square_when_the_others_are_known():
     known = posterior([spin(np.random.default_rng(0), c, spread=0) for c in TRUE], sites=SITES)
     state = replace(
         Belief.of_posterior(known, 0, np.random.default_rng(0)),
-        candidates=np.column_stack([RIVALS, [0, 0]]),
+        candidates=np.pad(RIVALS, ((0, 0), (0, len(belief.CANDIDATE_COLUMNS) - 2))),
         amplitude=0.5,
         noise=NOISE,
         decay_us=np.array([30.0]),
@@ -85,19 +85,19 @@ def test_separation_is_the_exact_chi_square_when_the_others_are_known():
     assert chi_square[:, 0, 1] == pytest.approx(rivals_apart(points, NOISE), rel=1e-4)
 
 
-def test_doubt_is_where_draws_differ():
+def test_the_count_variance_is_where_draws_differ():
     state = Belief.of_posterior(fitted(), 0, np.random.default_rng(0))
     weak = state.candidates[:, 1] == 4
-    assert state.doubt[weak] == pytest.approx(0.25, abs=0.03)
-    assert (state.doubt[~weak] < 0.03).all()
-    assert (state.absence[weak] < 0.1).all()  # one of the two is always there
+    assert state.count_variance[weak] == pytest.approx(0.25, abs=0.03)
+    assert (state.count_variance[~weak] < 0.03).all()
+    assert (state.absence_share[weak] < 0.1).all()  # one of the two is always there
 
 
-def test_thinning_many_candidates_keeps_their_doubt():
+def test_thinning_many_candidates_keeps_their_variance():
     random = np.random.default_rng(0)
-    doubt = random.exponential(size=5000)
-    kept, weights = belief._thinned(doubt, random)
-    assert kept.size == 1000 and weights.sum() == pytest.approx(doubt.sum(), rel=0.1)
+    variance = random.exponential(size=5000)
+    kept, weights = belief._thinned(variance, random)
+    assert kept.size == 1000 and weights.sum() == pytest.approx(variance.sum(), rel=0.1)
 
 
 def test_seed_fixes_the_plan(plan):
@@ -146,7 +146,7 @@ def test_defaults_come_from_the_last_trace_and_never_from_the_papers_flat_likeli
     run.draws["noise"][:] = [0.1, 0.3]
     last, first = (hmcjax.design(run, points=2, trace=t, **HIGH_FIELD) for t in (None, 0))
     assert (last.noise, last.transition, first.noise, first.transition) == (0.3, 1, 0.1, -1)
-    assert ["--transition +1" in " ".join(p.warnings) for p in (last, first)] == [True, False]
+    assert ["level_b" in p.table() for p in (last, first)] == [True, False]
     paper = replace(run, settings=run.settings | {"preset": "paper"})
     assert hmcjax.design(paper, points=2, **HIGH_FIELD).noise == pytest.approx(NOISE, rel=0.05)
 
@@ -193,6 +193,12 @@ def test_an_empty_bath_and_two_isotopes_can_be_planned_for():
         ({"repetitions": 0}, "repetitions is 0"),
         ({"stretch": 2}, "Give decay_us"),
         ({"transition": 0}, "transition is 0"),
+        ({"levels": (0, 0.5)}, "levels is"),
+        ({"levels": [(0, 1), (0, -1)]}, "one pair"),
+        ({"levels": (0.5, 1.5), "tilt_deg": 5}, "spin 1 only"),
+        ({"tilt_deg": 120}, "tilt_deg is 120"),
+        ({"tilt_deg": [1, 2]}, "one angle"),
+        ({"tilt_deg": 5, "source": fitted()}, "no full hyperfine tensors"),
         ({"trace": 0}, "0 fitted trace"),
         ({"source": "run"}, "load"),
         ({"source": SITES.with_abundance(0)}, "nothing to learn"),

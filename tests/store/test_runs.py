@@ -90,7 +90,7 @@ def test_arviz_opens_it(result, original):
     assert draws["k"].dims == ("chain", "draw")
     assert draws["a_par_khz"].dims == ("chain", "draw", "slot")
     np.testing.assert_array_equal(draws["a_perp_khz"].notnull().sum("slot"), result.draws["k"])
-    assert (draws.attrs["format_version"], draws.attrs["seed"]) == (1, 7)
+    assert (draws.attrs["format_version"], draws.attrs["seed"]) == (2, 7)
     assert json.loads(draws.attrs["settings"]) == result.settings
 
 
@@ -121,6 +121,33 @@ def test_format_version_1_opens_whole():
     assert old.warmup["rms_residual"].shape == (2, 50, 1)
     assert old.sites.distant.count.sum() == pytest.approx(1)
     assert old.detectability(10, 30).item() > 25
+
+
+def with_all_the_physics():
+    """Made-up draws with everything that format version 2 adds."""
+    measured = {"pulses": 16, "field_gauss": 311}
+    tilted = Trace([1, 2, 3], [0.9, 0.8, 0.7], tilt_deg=[2, 2, 5], **measured)
+    outer = Trace([1, 2], [0.9, 0.8], levels=(-1, 1), **measured)
+    made = relaxed(shape=(2, 8), traces=(tilted, outer))
+    sites = replace(made.sites, tensor_khz=np.arange(27.0).reshape(3, 3, 3), zero_field_mhz=1305.0)
+    in_slots, by_trace = 0 * made.draws["a_par_khz"], np.ones((2, 8, 2))
+    draws = {"splitting_hz": in_slots + 476, "width_hz": in_slots + 30, "bearing_deg": in_slots + 9}
+    draws |= {"azimuth_deg": 70 * by_trace, "n15_a_par_khz": 3030 * by_trace}
+    draws["n15_tilt_error_deg"] = 0 * by_trace
+    return replace(made, sites=sites, draws=made.draws | draws)
+
+
+def test_format_version_2_opens_whole(tmp_path):
+    """Never write that file again: it stands for the runs that are saved in this version."""
+    made, kept = with_all_the_physics(), load(Path(__file__).with_name("format_2.nc"))
+    assert_same(kept.traces, made.traces)
+    assert_same(kept.sites.tensor_khz, made.sites.tensor_khz)
+    assert kept.sites.zero_field_mhz == 1305 and np.nanmean(kept.draws["splitting_hz"]) == 476
+    assert kept.draws.keys() >= {"width_hz", "bearing_deg", "azimuth_deg", "n15_a_par_khz"}
+    assert_same(made, load(made.save(tmp_path, report=False)))
+    with xr.open_dataset(tmp_path / "posterior.nc", group="posterior", engine="h5netcdf") as draws:
+        last = [draws[name].dims[-1] for name in ("splitting_hz", "azimuth_deg", "n15_a_par_khz")]
+    assert last == ["slot", "trace", "trace"]
 
 
 def test_another_run_is_refused_until_overwrite(result, other, folder):
@@ -185,8 +212,8 @@ def test_one_changed_number_is_noticed(folder):
 
 def test_newer_and_foreign_files_are_told_apart(folder):
     with h5py.File(folder / "posterior.nc", "r+") as file:
-        file["posterior"].attrs["format_version"] = 2
-    with pytest.raises(InputError, match="version 2.*Upgrade"):
+        file["posterior"].attrs["format_version"] = 3
+    with pytest.raises(InputError, match="version 3.*Upgrade"):
         load(folder)
     xr.Dataset({"x": ("n", lattice().a_par_khz)}).to_netcdf(folder / "x.nc", engine="h5netcdf")
     with pytest.raises(InputError, match="not saved by hmcjax"):

@@ -43,8 +43,10 @@ def numbered(draws, first=0, slots=2):
     )
 
 
-def test_version_1_still_opens():
-    saved = Checkpoint.decode(VERSION_1.read_bytes(), VERSION_1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_opens(version):
+    file = VERSION_1.with_name(f"checkpoint-{version}.npz")
+    saved = Checkpoint.decode(file.read_bytes(), file)
     assert (saved.record, saved.length) == ({"seed": 4}, Length(1, 2, 5, 3))
     restored = saved.progress(like=numbered(0, first=50))
     jax.tree.map(lambda *x: np.testing.assert_array_equal(*x, strict=True), restored, numbered(3))

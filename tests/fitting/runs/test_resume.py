@@ -116,6 +116,25 @@ def test_a_converged_run_does_not_go_on_when_resumed_to_convergence(tmp_path):
     tiny.assert_same_run(tiny.fit(resume=True, **options), first)
 
 
+def test_a_converged_run_is_complete_until_more_draws_are_asked_for(tmp_path, chunks):
+    options = {"noise": 0.3, "out": tmp_path, "resume": True}
+    first = tiny.fit(draws=2000, until_converged=True, **options)
+    kept = first.draws["k"].shape[1]
+    first.with_extra("mine", {"a": [1]}).save(tmp_path, report=False)
+    chunks.clear()
+    for same in ({}, {"draws": kept}):
+        tiny.assert_same_run(tiny.fit(**options, **same), first)
+    assert chunks == [] and "mine" in hmcjax.load(tmp_path).extras
+
+    result = (tmp_path / "posterior.nc").read_bytes()
+    chunks.interrupt_at = 1
+    tiny.fit(draws=kept + 30, **options)
+    (tmp_path / "posterior.nc").write_bytes(result)  # as if it had been killed
+    longer = tiny.fit(**options)
+    assert longer.draws["k"].shape[1] == kept + 30
+    np.testing.assert_array_equal(longer.draws["site"][:, :kept], first.draws["site"])
+
+
 def test_a_finished_run_is_not_sampled_again_and_keeps_its_extras(out, whole, no_tables):
     whole.with_extra("mine", {"a": [1]}).save(out, overwrite=True, report=False)
     (out / "spins.csv").unlink()

@@ -1,8 +1,12 @@
 import csv
+import json
+import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from fitting.runs import tiny
 
@@ -12,6 +16,7 @@ from hmcjax.commands.cli import main
 from hmcjax.fitting import batches, screening
 from hmcjax.fitting.batches import fit_batches
 from hmcjax.fitting.recover import pose
+from hmcjax.fitting.screen_folder import RECORD, ScreenFolder
 from hmcjax.model.settings import Settings
 
 # Sites by band: 0 in 10–25 kHz, 1 in 25–50, 2, 3 and 5 in 50–100, and 4 above.
@@ -28,6 +33,7 @@ FILES = ["bad.csv", *BATHS, "missing.csv"]
 
 def screen(files=FILES, **options):
     options = {**tiny.SETTINGS, "pulses": 16, "field_gauss": 311, "progress": False, **options}
+    options.setdefault("report", False)
     return hmcjax.screen(files, tiny.SITES, **options)
 
 
@@ -73,7 +79,7 @@ def test_each_result_has_a_folder_of_its_own_and_names_stay_text(out):
     assert rows[2]["defect"] == "'=1+1.csv"
     for row, name in zip(rows[:5], RANKED, strict=False):
         assert len(hmcjax.load(out / row["folder"]).traces[0]) == BATHS[name][1]
-    assert list(out.rglob("*.html")) == []
+    assert list(out.rglob("*.html")) == [out / "index.html"]
 
 
 def test_resuming_fits_only_what_is_missing(out, screened, chunks):
@@ -142,6 +148,7 @@ def test_a_batch_gives_each_problem_its_own_posterior_in_order():
 
 def test_the_command_takes_folders_and_prints_the_ranking(out, capsys):
     common = [f"--sites={tiny.write_sites(out.parent)}", *tiny.FLAGS, "--out=out", "--resume"]
+    common.append("--no-report")
     assert main(["screen", "a", "b", "bad.csv", *common]) == 0
     printed = capsys.readouterr()
     assert printed.out.splitlines()[1].split()[:3] == ["1", "b/nv.csv", "3"]
@@ -165,10 +172,57 @@ def test_models_of_other_shapes_are_not_batched():
     assert first != short and kinds[0] == kinds[1] != kinds[2]
 
 
-def test_a_screening_of_format_1_still_resumes(tmp_path):
-    sites = hmcjax.Sites.from_couplings([20, -35], [30, 12])
-    settings = Settings.of(couplings="table", noise=0.01)
-    shutil.copy(Path(__file__).parent / "data" / "screen-1.json", tmp_path / screening.RECORD)
-    screening._claim(tmp_path, screening._identity(sites, settings, 3), True, False)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_record_of_each_format_resumes(tmp_path, version):
+    sites = hmcjax.Sites.from_couplings([20, -35], [30, 12], tensor_khz=np.ones((2, 3, 3)))
+    settings, folder = Settings.of(couplings="table", noise=0.01), ScreenFolder(tmp_path)
+    shutil.copy(Path(__file__).parent / "data" / f"screen-{version}.json", tmp_path / RECORD)
     with pytest.raises(InputError, match=r"seed 3 \(now 4\)"):
-        screening._claim(tmp_path, screening._identity(sites, settings, 4), True, False)
+        folder.claim(sites, settings, 4, resume=True, overwrite=False)
+    folder.claim(sites, settings, 3, resume=True, overwrite=False)
+    with pytest.raises(InputError, match="other hyperfine tensors"):
+        folder.claim(replace(sites, tensor_khz=2 * sites.tensor_khz), settings, 3, True, False)
+    (tmp_path / RECORD).write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(InputError, match="Upgrade"):
+        folder.claim(sites, settings, 3, resume=True, overwrite=False)
+
+
+def links(out):
+    return re.findall(r'<a href="([^"]+)"', (out / "index.html").read_text(encoding="utf-8"))
+
+
+def test_the_page_links_every_defect_and_by_default_the_best_have_reports(out, monkeypatch):
+    monkeypatch.setattr(screening, "REPORTED_BY_DEFAULT", 2)
+    monkeypatch.setattr("hmcjax.report.page.as_page", lambda fit: f"{len(fit.traces[0])} points")
+    for report, count in ((False, 0), (None, 2), (True, 5)):
+        table = screen(out=out, resume=True, report=report)
+        files = ["report.html"] * count + ["spins.csv"] * (5 - count)
+        assert links(out) == [
+            f"{f}/{name}" for f, name in zip(table["folder"], files, strict=False)
+        ]
+        assert all((out / link).is_file() for link in links(out))
+    assert (out / links(out)[0]).read_text() == "64 points"
+
+
+def test_one_file_of_many_defects_with_awkward_names(tmp_path, monkeypatch, capsys):
+    baths = {"../../up": (1,), "=2+2": (1, 2, 4), "<b>7</b>": (2, 5)}
+    lines = ["defect,tau_us,signal"]
+    for name, bath in baths.items():
+        made = tiny.trace(bath)
+        lines += [f"{name},{x},{y}" for x, y in zip(made.tau_us, made.signal, strict=True)]
+    lab = tmp_path / "a" / "b"
+    sites = tiny.write_sites(lab)
+    monkeypatch.chdir(lab)
+    Path("all.csv").write_text("\n".join(lines))
+    command = ["screen", "all.csv", f"--sites={sites}", "--out=out", "--no-report"]
+    assert main(command) == 2
+    assert "--no-report --pulses N --field" in capsys.readouterr().err
+    assert main([*command, *tiny.FLAGS]) == 0
+    with open("out/ranking.csv", newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["spins"] for row in rows] == ["3", "2", "1"]
+    assert "2+2" in rows[0]["defect"] and not rows[0]["defect"].startswith("=")
+    assert {file.parent.parent for file in tmp_path.rglob("*.nc")} == {lab / "out" / "defects"}
+    assert "<b>" not in Path("out/index.html").read_text(encoding="utf-8")
+    again = screen(pd.read_csv("all.csv"), out="out", resume=True)
+    assert again["folder"].tolist() == [row["folder"] for row in rows]
