@@ -20,6 +20,7 @@ _TITLES = {"best_fit": "Best fit", "held_out": "Held-out points", "stability": "
 
 
 def add_parser(subparsers: Any) -> None:
+    """Add this command and its options."""
     parser = subparsers.add_parser(
         "check",
         help="add a best fit, a check of predictions or bagging to a saved run",
@@ -59,6 +60,7 @@ def _checks(args: argparse.Namespace, posterior: Posterior) -> dict[str, Callabl
 
 
 def run(args: argparse.Namespace) -> int:
+    """Carry out the command, and return its exit status."""
     from hmcjax.report.wording import cell
 
     folder = Path(args.folder).expanduser()

@@ -38,6 +38,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command.
+
+    Args:
+        argv: The words after `hmcjax`. By default, those of this process.
+
+    Returns:
+        The exit status: 0 for a result, 2 for an error and 130 after Ctrl-C.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has ∥ and τ
     args = _parser().parse_args(argv)

@@ -20,6 +20,7 @@ _SAME_KHZ = 0.1
 
 
 def add_parser(subparsers: Any) -> None:
+    """Add this command and its options."""
     parser = subparsers.add_parser(
         "demo",
         help="simulate a bath and recover it",
@@ -54,6 +55,7 @@ def against_truth(posterior: Posterior, bath: Bath) -> str:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Carry out the command, and return its exit status."""
     sites = diamond(min_khz=_MIN_KHZ)
     random = np.random.default_rng([abs(args.seed), 2])
     bath = random_bath(sites, _SPINS, seed=random)

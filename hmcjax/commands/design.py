@@ -53,6 +53,7 @@ def _count(text: str) -> int:
 
 
 def add_parser(subparsers: Any) -> None:
+    """Add this command and its options."""
     parser = subparsers.add_parser(
         "design",
         help="choose the points to measure next",
@@ -113,6 +114,7 @@ def _source(args: argparse.Namespace) -> Posterior | Sites:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Carry out the command, and return its exit status."""
     require_replaceable(args.out)
     options = {name: getattr(args, name) for name in _KEYWORDS if getattr(args, name) is not None}
     plan = design(_source(args), **options)

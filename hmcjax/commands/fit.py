@@ -20,6 +20,7 @@ _REFERENCE_NOTE = "Against the reference list: "
 
 
 def add_parser(subparsers: Any) -> None:
+    """Add this command and its options."""
     parser = subparsers.add_parser(
         "fit",
         help="recover the spins of one defect",
@@ -65,6 +66,7 @@ def _comparing(args: argparse.Namespace, problem: Problem) -> Callable[[Posterio
 
 
 def run(args: argparse.Namespace) -> int:
+    """Carry out the command, and return its exit status."""
     settings, traces = fit_options.settings_from(args), traces_from(args, args.traces)
     problem = Problem(tuple(traces), fit_options.sites_from(args), settings)
     compared, notes = _comparing(args, problem), axis_notes(problem)

@@ -52,6 +52,7 @@ def _abundance(text: str) -> float | dict[str, float]:
 
 
 def add_site_options(parser: argparse.ArgumentParser) -> None:
+    """The options that `sites_from` reads."""
     group = parser.add_argument_group("candidate sites")
     either, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     either("--sites", metavar="FILE", help="a table of sites and their couplings")
@@ -96,7 +97,7 @@ def add_setting_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_saving_options(parser: argparse.ArgumentParser, required: bool = True) -> Any:
-    """Returns the group, for a command's own options."""
+    """Where a result is saved. Returns the group, to which a command may add its own options."""
     group = parser.add_argument_group("the result")
     group.add_argument("--out", required=required, metavar="DIR", help="the folder to save in")
     either = group.add_mutually_exclusive_group().add_argument
@@ -120,7 +121,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    """Those of `solve`."""
+    """The options of `add_run_options`, as keywords of `solve`."""
     return {
         "seed": args.seed,
         "progress": not args.quiet,
@@ -134,6 +135,7 @@ def run_keywords(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def sites_from(args: argparse.Namespace) -> Sites:
+    """The table or the generated lattice that the options name."""
     limits = {n: getattr(args, n) for n in ("min_khz", "max_khz") if getattr(args, n) is not None}
     if args.sites is not None:
         sites = read_sites(args.sites, unit=args.sites_unit, **limits)
@@ -145,6 +147,7 @@ def sites_from(args: argparse.Namespace) -> Sites:
 
 
 def given_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The settings that were typed, as keywords of `recover`."""
     options = {setting.name: getattr(args, setting.name) for setting in DEFINITIONS}
     if args.known is not None:
         options["known"] = read_spins(args.known, where=args.known_where)
@@ -154,6 +157,7 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def settings_from(args: argparse.Namespace) -> Settings:
+    """Those settings, checked, with the defaults for the rest."""
     return Settings.of(**given_settings(args))
 
 

@@ -27,6 +27,7 @@ _MOST_ROWS = 20
 
 
 def add_parser(subparsers: Any) -> None:
+    """Add this command and its options."""
     parser = subparsers.add_parser(
         "screen",
         help="fit many defects and rank them by their spins",
@@ -69,6 +70,7 @@ def _as_text(table: "pd.DataFrame") -> str:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Carry out the command, and return its exit status."""
     files, settings = list_sources(args.traces), fit_options.settings_from(args)
     readings = options_for_each(args, len(files))
     entries = read_entries(files, readings)

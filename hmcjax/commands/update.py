@@ -14,6 +14,7 @@ from hmcjax.fitting.updating import pose_update
 
 
 def add_parser(subparsers: Any) -> None:
+    """Add this command and its options."""
     parser = subparsers.add_parser(
         "update",
         help="add traces to a saved run",
@@ -31,6 +32,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Carry out the command, and return its exit status."""
     earlier, source = load(args.folder), Path(args.folder).expanduser()
     out = Path(args.out).expanduser()
     if os.path.exists(out) and out.samefile(source if source.is_dir() else source.parent):

@@ -155,12 +155,12 @@ def recover(
     Example:
         >>> import numpy as np
         >>> import hmcjax
-        >>> sites = hmcjax.Sites.from_couplings([-40, 25, 70], [30, 45, 20])
-        >>> bath, tau_us = hmcjax.Bath([25], [45]), np.linspace(0.1, 6, 60)
-        >>> trace = hmcjax.simulate(bath, tau_us, pulses=8, field_gauss=400, noise=0.01, seed=1)
-        >>> posterior = hmcjax.recover(trace, sites, couplings="table", capacity=2, noise=0.01)
+        >>> sites = hmcjax.Sites.from_couplings([-55, 28, -14, 9, 40], [48, 59, 3, 3, 30])
+        >>> bath, tau_us = hmcjax.Bath([28], [59]), np.linspace(0.3, 8, 64)
+        >>> trace = hmcjax.simulate(bath, tau_us, pulses=16, field_gauss=311, noise=0.01)
+        >>> posterior = hmcjax.recover(trace, sites, couplings="table", capacity=5, effort=0.2)
         >>> posterior.spins(0.9)[["a_par_khz", "a_perp_khz"]].round().values.tolist()
-        [[25.0, 45.0]]
+        [[28.0, 59.0]]
     """
     problem = pose(traces, sites, **settings)
     notes = axis_notes(problem)
