@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmcjax.analysis.detectability import NOTICED_FROM
+from hmcjax.analysis.other_levels import BetterLevels, better_levels
 from hmcjax.analysis.own_dips import shown_dips, shown_rows
 from hmcjax.analysis.prediction import (
     fitted_signals,
@@ -79,12 +80,19 @@ def unexplained(record: FitRecord) -> bool:
 
 
 @once
+def wrong_levels(record: FitRecord) -> BetterLevels | None:
+    """Levels that would mend the first trace that is not explained, if there are any."""
+    poor = [index for index, misfit in enumerate(misfits(record)) if misfit.signs]
+    return better_levels(record, poor[0]) if poor else None
+
+
+@once
 def suspects(record: FitRecord) -> tuple[int, ...]:
     """The numbers of the likely spins that may only imitate what the model lacks.
 
-    There are none if the residual is noise. Otherwise each spin's dips are weighed against the
-    residual within them. A spin is suspect if the residual there, less the noise, is half as deep
-    as the dips, or if they would not be noticed were all of that residual noise.
+    None is if the residual is noise, and all are if other levels fit far better. Otherwise each
+    spin's dips are weighed against the residual within them. A spin is suspect if that residual,
+    less the noise, is half as deep as the dips, or if noise of that size would hide them.
     """
     rows = shown_rows(record)
     if rows.empty or not unexplained(record):
@@ -101,4 +109,5 @@ def suspects(record: FitRecord) -> tuple[int, ...]:
         missed += weight @ squares
         beyond_noise += weight @ (squares - (noise / max(misfit.rms_residual, 1e-12)) ** 2)
     doubtful = (beyond_noise >= _SHARE_OF_DIP**2 * depth) | (size**2 <= NOTICED_FROM * missed)
+    doubtful |= wrong_levels(record) is not None
     return tuple(rows.index[doubtful & ~rows["known"] & (rows["probability"] >= LIKELY)].tolist())

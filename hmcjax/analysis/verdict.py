@@ -7,7 +7,7 @@ import numpy as np
 from hmcjax.analysis.aliases import aliases
 from hmcjax.analysis.assumptions import loses_sign
 from hmcjax.analysis.convergence import R_HAT_LIMIT, diagnose, nan_warnings, sampling_warnings
-from hmcjax.analysis.misfit import Misfit, misfits, suspects
+from hmcjax.analysis.misfit import Misfit, misfits, suspects, wrong_levels
 from hmcjax.analysis.record import FitRecord, once
 from hmcjax.analysis.spin_table import LIKELY, spin_rows
 from hmcjax.physics.trace import Trace, level_names
@@ -50,6 +50,18 @@ def _residuals(record: FitRecord) -> Iterator[str]:
         f"The residual of {trace.name!r} is {misfit.rms_residual:.2g}, {', '.join(misfit.signs)}."
         for trace, misfit in poor
     ]
+    opening = "The model does not explain all of the data."
+    if better := wrong_levels(record):
+        stated, (first, second) = level_names(poor[0][0].levels[0]), better.levels
+        yield (
+            f"{opening} {' '.join(findings)} The levels are probably wrong: with m_s = "
+            f"{level_names(better.levels)} in place of {stated}, a few spins bring the residual "
+            f"from {better.stated_rms_residual:.2g} down to {better.rms_residual:.2g}. So every "
+            "spin may only be imitating one with other couplings. Give the defect's own levels, "
+            f"such as --levels {first:g},{second:g}. Their negatives fit equally, and turn the "
+            "sign of A∥."
+        )
+        return
     marked = suspects(record)
     doubt = "Every probability and interval leaves this misfit out."
     if marked:
@@ -57,7 +69,6 @@ def _residuals(record: FitRecord) -> Iterator[str]:
             f" Spin{'s' * (len(marked) > 1)} {listed(marked)} may only be imitating what the "
             "model lacks: the misfit is large beside the dips."
         )
-    opening = "The model does not explain all of the data."
     yield " ".join([opening, *findings, doubt, _causes(record, *poor[0])])
 
 

@@ -10,7 +10,16 @@ from hmcjax.plots.style import BLUE, GREY, SERIES, labelled, legend_above, plain
 
 
 def errors(posterior: FitRecord, trace: int = 0, *, ax: Axes | None = None) -> Axes:
-    """The RMS residual of each ensemble against the sweep, with warm-up shaded."""
+    """The RMS residual of each ensemble against the sweep, with warm-up shaded.
+
+    Args:
+        posterior: The fit.
+        trace: The index of the trace: the first by default.
+        ax: The axes to draw on. By default they are on a new figure.
+
+    Returns:
+        The axes.
+    """
     chosen_trace(posterior, trace)
     ax, thin = labelled(ax, "sweep", "RMS residual"), posterior.statistics.thin
     kept = posterior.draws["rms_residual"]
@@ -31,7 +40,17 @@ def errors(posterior: FitRecord, trace: int = 0, *, ax: Axes | None = None) -> A
 
 
 def ladder(posterior: FitRecord, *, ax: Axes | None = None) -> Axes:
-    """The rungs' β, and the share of swaps accepted between neighbours. A low step is a barrier."""
+    """The rungs' β, and the share of swaps accepted between neighbours. A low step is a barrier.
+
+    A rung is a copy of the sampler whose likelihood is raised to the power β.
+
+    Args:
+        posterior: The fit.
+        ax: The axes to draw on. By default they are on a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, run = labelled(ax, "β (1 is the posterior)", "swaps accepted"), posterior.statistics
     betas = np.asarray(run.betas, dtype=float)
     rates = run.swaps_accepted / np.where(run.swaps_tried > 0, run.swaps_tried, np.nan)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from hmcjax.analysis.assumptions import loses_sign
 from hmcjax.analysis.detectability import NOTICED_FROM
 from hmcjax.analysis.detectability import detectability as detectability_chart
 from hmcjax.analysis.metrics import BAND_EDGES_KHZ
@@ -16,6 +17,7 @@ from hmcjax.errors import InputError
 from hmcjax.physics.known import ReferenceSpins
 from hmcjax.physics.simulate import Bath
 from hmcjax.physics.sites import Isotope
+from hmcjax.plots.labels import Numbers
 from hmcjax.plots.style import (
     A_PAR,
     A_PERP,
@@ -29,20 +31,25 @@ from hmcjax.plots.style import (
     plain_numbers,
 )
 
-_MOST_NUMBERED = 30
+_LINEAR_UP_TO_KHZ = 250.0  # a wider axis turns logarithmic, or the weak spins would be one blot
+_TICKS_KHZ = [10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0]
 
 
-def _number(ax: Axes, places: np.ndarray) -> None:
-    """Number the points from 1. Those too close to label apart share a label."""
-    scaled = places / [np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())]
-    left = np.ones(len(places), dtype=bool)
-    while left.any():
-        group = np.flatnonzero(
-            left & (np.abs(scaled - scaled[left][0]) < [0.02, 0.035]).all(axis=1)
-        )
-        left[group], text = False, ", ".join(map(str, group + 1))
-        corner = tuple(places[group].max(axis=0))
-        ax.annotate(text, corner, (4, 3), textcoords="offset points", color=BLUE, size="small")
+def _fit_axis(ax: Axes, name: str, shown: Sequence[float]) -> None:
+    """Set the x or y axis to hold these couplings, with a margin."""
+    low, high = min(shown, default=0), max(shown, default=0)
+    margin = 2 + 0.06 * (high - low)
+    limits = np.array([low - margin, high + margin])
+    if high - low > _LINEAR_UP_TO_KHZ:
+        getattr(ax, f"set_{name}scale")("asinh", linear_width=20)
+        ticks = _TICKS_KHZ[1:] if name == "x" else _TICKS_KHZ
+        plain_numbers(getattr(ax, f"{name}axis"), sorted([0.0, *ticks, *(-t for t in ticks)]))
+        limits = 20 * np.sinh(np.arcsinh(np.array([low, high]) / 20) + [-0.35, 0.35])
+    ax.set(**{f"{name}lim": (0 if name == "y" else limits[0], limits[1])})
+
+
+def _a_par_label(posterior: FitRecord) -> str:
+    return "|A∥| (kHz)" if loses_sign(posterior) else A_PAR
 
 
 def couplings(
@@ -51,11 +58,22 @@ def couplings(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The draws in the (A∥, A⊥) plane, under the likely spins, numbered as in `spins()`."""
+    """The draws in the (A∥, A⊥) plane, under the likely spins, numbered as in `spins()`.
+
+    An axis that spans more than 250 kHz is linear near zero and logarithmic beyond 20 kHz.
+
+    Args:
+        posterior: The fit.
+        reference: Spins to draw for comparison, such as a true bath. None by default.
+        ax: The axes to draw on. By default they are on a new figure.
+
+    Returns:
+        The axes.
+    """
     if reference is not None and not hasattr(reference, "a_perp_khz"):
         raise InputError("reference must be a list of spins, such as Bath([20, -35], [30, 12]).")
     ax, draws, rows = (
-        labelled(ax, A_PAR, A_PERP),
+        labelled(ax, _a_par_label(posterior), A_PERP),
         posterior.flat_draws(300),
         spin_rows(posterior, LIKELY),
     )
@@ -71,23 +89,29 @@ def couplings(
         if len(part):
             where, label = (part["a_par_khz"], part["a_perp_khz"]), f"probability ≥ {least}"
             ax.plot(*where, "o", color=BLUE, mfc=face, ms=5, zorder=4, label=label)
-    # A few stray draws must not squeeze everything else into the middle.
-    shown = [*rows["a_par_low_khz"], *rows["a_par_high_khz"]]
-    shown += list(np.quantile(cloud[0], [0.01, 0.99])) if filled.any() else []
     if reference is not None:
         known = reference.a_par_khz, reference.a_perp_khz
         ax.plot(*known, "s", color=RED, mfc="none", ms=8, zorder=5, label="reference")
-        shown += list(reference.a_par_khz)
-    low, high = min(shown, default=0), max(shown, default=0)
-    margin = 2 + 0.06 * (high - low)
-    ax.set(xlim=(low - margin, high + margin), ylim=(0, 1.04 * max(ax.get_ylim()[1], 1)))
-    _number(ax, rows[["a_par_khz", "a_perp_khz"]].to_numpy()[:_MOST_NUMBERED])
+    for name, axis, drawn in zip("xy", ("par", "perp"), cloud, strict=True):
+        shown = [0.0, *rows[f"a_{axis}_low_khz"], *rows[f"a_{axis}_high_khz"]]
+        # A few stray draws must not squeeze everything else into the middle.
+        shown += list(np.quantile(drawn, [0.01, 0.99])) if drawn.size else []
+        _fit_axis(ax, name, [*shown, *getattr(reference, f"a_{axis}_khz", ())])
+    ax.add_artist(Numbers(ax, rows.index, rows[["a_par_khz", "a_perp_khz"]].to_numpy()))
     legend_above(ax)
     return ax
 
 
 def k(posterior: FitRecord, *, ax: Axes | None = None) -> Axes:
-    """The probability of each number of spins, with each ensemble's own as a line."""
+    """The probability of each number of spins, with each ensemble's own as a line.
+
+    Args:
+        posterior: The fit.
+        ax: The axes to draw on. By default they are on a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, counts = labelled(ax, "number of spins k", "probability"), posterior.draws["k"]
     edges = np.arange(max(counts.min() - 2, 0), counts.max() + 4) - 0.5
     shares = np.array([np.histogram(chain, edges)[0] for chain in counts]) / counts.shape[1]
@@ -102,7 +126,16 @@ def k(posterior: FitRecord, *, ax: Axes | None = None) -> Axes:
 def k_by_band(
     posterior: FitRecord, edges_khz: Sequence[float] = BAND_EDGES_KHZ, *, ax: Axes | None = None
 ) -> Axes:
-    """The number of spins in bands of √(A∥² + A⊥²). A disc's area is its probability."""
+    """The number of spins in bands of √(A∥² + A⊥²). A disc's area is its probability.
+
+    Args:
+        posterior: The fit.
+        edges_khz: The rising edges of the bands, in kHz. The last may be infinite.
+        ax: The axes to draw on. By default they are on a new figure.
+
+    Returns:
+        The axes.
+    """
     bands = list(zip(edges_khz[:-1], edges_khz[1:], strict=True))
     if not bands or not all(low < high for low, high in bands):
         raise InputError(f"edges_khz is {edges_khz}, but must be at least two rising values.")
@@ -124,7 +157,13 @@ def k_by_band(
 def positions(posterior: FitRecord, spins: Sequence[int] | None = None, *, ax: Any = None) -> Axes:
     """The candidate sites of spins in space, on 3-D axes. A spin sits on one of its sites.
 
-    `spins` are numbers from `spins()`. The default is the likely spins that are best placed.
+    Args:
+        posterior: The fit.
+        spins: Numbers from `spins()`. The default is the likely spins that are best placed.
+        ax: The 3-D axes to draw on. By default they are on a new figure.
+
+    Returns:
+        The axes.
     """
     rows = spin_rows(posterior, LIKELY if spins is None else 0)
     choices = rows["positions_ang"].map(len).astype(int)
@@ -156,8 +195,20 @@ def positions(posterior: FitRecord, spins: Sequence[int] | None = None, *, ax: A
 def detectability(
     posterior: FitRecord, *, isotope: Isotope | str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Where one more spin would have been seen, with the likely spins on top."""
-    chart, ax = detectability_chart(posterior, None, None, isotope), labelled(ax, A_PAR, A_PERP)
+    """Where one more spin would have been seen, with the likely spins on top.
+
+    Args:
+        posterior: The fit.
+        isotope: That of the added spin. By default it is the first of the sites.
+        ax: The axes to draw on. By default they are on a new figure.
+
+    Returns:
+        The axes.
+    """
+    chart, ax = (
+        detectability_chart(posterior, None, None, isotope),
+        labelled(ax, _a_par_label(posterior), A_PERP),
+    )
     a_par, a_perp = chart["a_par_khz"].values, chart["a_perp_khz"].values
     zones = {"hidden": "#c4c4c4", "marginal": "#f6e3b4", "would be seen": "#e3f1fa"}
     levels = [-99, np.log(NOTICED_FROM / 6.25), np.log(NOTICED_FROM), 999]
@@ -170,9 +221,9 @@ def detectability(
     ax.plot(rows["a_par_khz"], rows["a_perp_khz"], "o", color=BLUE, ms=4, label="found")
     ax.set_xscale("asinh", linear_width=10)
     ax.set_yscale("log")
-    steps = [1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0]
-    plain_numbers(ax.xaxis, sorted([0.0, *steps[2:], *(-step for step in steps[2:])]))
-    plain_numbers(ax.yaxis, [0.1, 0.3, *steps])
+    ticks = _TICKS_KHZ[:: 2 if a_par[-1] > 1000 else 1]
+    plain_numbers(ax.xaxis, sorted([0.0, *ticks, *(-tick for tick in ticks)]))
+    plain_numbers(ax.yaxis, [0.1, 0.3, 1.0, 3.0, *_TICKS_KHZ])
     ax.set(xlim=(a_par[0], a_par[-1]), ylim=(a_perp[0], a_perp[-1]))
     legend_above(ax)
     return ax

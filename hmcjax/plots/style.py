@@ -9,16 +9,18 @@ from matplotlib.ticker import FuncFormatter, NullFormatter, NullLocator
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREEN, ORANGE, GREY = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#555555"
 SERIES = (BLUE, RED, GREEN, ORANGE, "#cc79a7", "#56b4e9", "#000000")
-A_PAR, A_PERP, TAU = "A∥ (kHz)", "A⊥ (kHz)", "τ (µs)"
+A_PAR, A_PERP = "A∥ (kHz)", "A⊥ (kHz)"
 
 
 def new_axes(rows: int = 1, size: tuple[float, float] = (6.4, 4.2), **options: Any) -> Any:
+    """`rows` axes on a new figure of `size` inches."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(rows, figsize=size, layout="constrained", **options)[1]
 
 
 def labelled(ax: Axes | None, x: str, y: str) -> Axes:
+    """`ax`, or new axes, with these labels and an open frame."""
     axes = new_axes() if ax is None else ax
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
@@ -35,6 +37,7 @@ def plain_numbers(axis: Axis, ticks: list[float] | None = None) -> None:
 
 
 def legend_above(ax: Axes) -> None:
+    """A legend in one row above the axes, where it hides no data."""
     legend = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

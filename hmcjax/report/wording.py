@@ -8,7 +8,7 @@ import numpy as np
 from hmcjax.analysis.aliases import aliases
 from hmcjax.analysis.assumptions import loses_sign
 from hmcjax.analysis.convergence import diagnose
-from hmcjax.analysis.misfit import misfits, suspects, unexplained
+from hmcjax.analysis.misfit import misfits, suspects, unexplained, wrong_levels
 from hmcjax.analysis.own_dips import shown_rows
 from hmcjax.analysis.record import FitRecord
 from hmcjax.analysis.spin_table import CONFIDENT, LIKELY, spin_rows, tabulate
@@ -87,7 +87,9 @@ def headline(posterior: FitRecord) -> str:
         text += f", beside {known} known"
     if aliased := aliases(posterior)["group"].nunique():
         text += f"; the couplings of {counted(aliased, 'spin')} are ambiguous"
-    if unexplained(posterior):
+    if wrong_levels(posterior):
+        text += "; but the levels are probably wrong, and with them every coupling"
+    elif unexplained(posterior):
         marked = len(suspects(posterior))
         text += "; the fit is imperfect" + f", and {marked} may be imitations" * (marked > 1)
         text += ", and 1 may be an imitation" * (marked == 1)

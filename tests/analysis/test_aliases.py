@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from analysis.made_up import SHAPE, healthy, posterior, spin
@@ -6,6 +8,7 @@ from hmcjax.analysis.aliases import aliases
 from hmcjax.physics.coherence import coherence
 from hmcjax.physics.simulate import Bath, simulate
 from hmcjax.physics.trace import Experiment
+from hmcjax.store.export import summary_json
 
 LARMOR_KHZ = 1.07084 * 311
 STRONG, WEAK = np.array([400.0, 300.0]), (40.0, 22.0)
@@ -62,3 +65,14 @@ def test_a_fine_or_an_irregular_grid_aliases_nothing():
 def test_rival_spins_with_other_dips_are_no_aliases():
     table = aliases(hopping([STRONG, (700, 100)], [0.6, 0.4], np.linspace(0.02, 6, 200)))
     assert table.empty
+
+
+def test_an_aliased_spin_is_in_the_text_and_the_summary_though_no_alias_is_likely():
+    result = hopping([STRONG, shifted(-2000), shifted(2000)], [0.35, 0.35, 0.3])
+    text, tau_us = repr(result), aliases(result)["tau_us"][0]
+    assert "the couplings of 1 spin are ambiguous" in text and text.count("aliased") == 3
+    share = (np.abs(result.draws["a_par_khz"] - 400) < 1).any(axis=-1).mean()
+    assert f"(400.0, 300.0) with probability {share:.2f}" in text and f"τ = {tau_us[0]:.3f}" in text
+    summary = json.loads(summary_json(result))
+    assert [alias["spin"] for alias in summary["aliases"]] == [2, 3, 4]
+    assert [spin["aliased"] for spin in summary["spins"]] == [False, True, True, True]

@@ -1,10 +1,12 @@
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from analysis.made_up import NOISE, TRUE, cloud, healthy, posterior, spin, trace
+from analysis.made_up import NOISE, TAU_US, TRUE, cloud, healthy, posterior, spin, trace
 
 from hmcjax.physics.trace import Trace
+from hmcjax.store.export import summary_json
 
 
 def only_warning(result):
@@ -111,3 +113,52 @@ def test_diagnostics_leave_out_what_was_fixed():
     assert {"k", "log_likelihood", "noise"} <= set(table.index)
     assert not {"stretch", "dof"} & set(table.index)
     assert table.attrs["round_trips"] == [12, 12]
+
+
+def test_few_effective_draws_warn_though_r_hat_is_fine():
+    result = healthy()
+    slow = np.sin(np.arange(150) * 2 * np.pi / 25) + np.zeros((2, 1))
+    slow = with_draws(result, log_likelihood=slow)
+    assert slow.diagnostics().loc["log_likelihood", "r_hat"] < 1.05
+    assert "has not converged" in only_warning(slow) and "100 are needed" in slow.warnings[0]
+
+
+def test_an_r_hat_just_above_the_limit_warns():
+    result = healthy()
+    apart = with_draws(result, log_likelihood=result.draws["log_likelihood"] + [[0], [1.7]])
+    assert 1.05 < apart.diagnostics().loc["log_likelihood", "r_hat"] < 1.15
+    assert "R-hat of log_likelihood" in only_warning(apart)
+
+
+def test_only_a_fit_that_would_have_stopped_itself_has_a_cap():
+    assert "reached its cap" in only_warning(healthy(splittings=None, draws=None))
+    assert healthy(splittings=None, draws=150).warnings == ()
+    assert healthy(splittings=None, draws=None, run={"stopped": "converged"}).warnings == ()
+
+
+def summary(result):
+    return json.loads(summary_json(result))
+
+
+def test_every_form_of_a_result_states_what_was_assumed():
+    result = healthy(traces=(trace(transition=1, spins=TRUE * [-1, 1]),))
+    for text in (repr(result), result._repr_html_()):
+        for words in ("m_s = 0, +1", "transition +1", "tilt 0°", "no host nitrogen", "half the"):
+            assert words in text
+    assumed = summary(result)["traces"][0]["assumed"]
+    assert [assumed[key] for key in ("levels", "transition", "tilt_deg")] == [[[0, 1]], [1], [0]]
+
+    tilted = Trace(TAU_US, trace().signal, pulses=1, field_gauss=50, tilt_deg=48)
+    host = {"n15_a_par_khz": np.full((2, 150, 1), 3030.0)}
+    host["n15_tilt_error_deg"] = np.zeros((2, 150, 1))
+    result = with_draws(healthy(traces=(tilted,)), **host)
+    assert "50 G at a tilt of 48°; a ¹⁵N host nitrogen; a Hahn echo" in repr(result)
+    assert summary(result)["traces"][0]["assumed"]["nitrogen"] == "15"
+
+
+def test_opposite_levels_lose_the_sign_of_a_par():
+    result = healthy(traces=(trace(levels=(-0.5, 0.5)),))
+    for words in ("m_s = −1/2, +1/2;", "sign of A∥ is lost", "second order", "|A∥| (kHz)"):
+        assert words in repr(result) and words not in repr(healthy())
+    assert not summary(result)["a_par_has_sign"]
+    assert summary(result)["traces"][0]["assumed"]["transition"] is None

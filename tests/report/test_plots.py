@@ -1,14 +1,15 @@
+from itertools import combinations
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from analysis.made_up import TAU_US, TRUE, cloud, posterior, relaxed, trace
+from analysis.made_up import TAU_US, TRUE, cloud, crowded, healthy, posterior, relaxed
+from matplotlib.text import Text
 
 from hmcjax import plots
 from hmcjax.errors import InputError
-from hmcjax.physics.simulate import Bath
-
-NAME = '<script>alert("$\\x$")</script>&\x1b[2J.csv'
+from hmcjax.physics.simulate import Bath, simulate
 
 
 @pytest.fixture(autouse=True)
@@ -20,7 +21,7 @@ def no_windows():
 
 @pytest.fixture(scope="module")
 def result():
-    return relaxed(traces=(trace(name=NAME),))
+    return relaxed()
 
 
 def line(ax, label):
@@ -83,3 +84,22 @@ def test_plots_refuse_bad_requests(result, plot, words):
 def test_a_fit_with_no_spin_has_no_positions():
     empty = posterior([cloud(np.random.default_rng(0), 2, probability=0, shape=(1, 1))])
     assert plots.positions(empty).get_title() == "No spin has a candidate site"
+
+
+def test_a_sweep_over_pulses_is_plotted_against_pulses():
+    sweep = simulate(Bath(*TRUE.T), np.full(3, 2.1), pulses=[24, 8, 16], field_gauss=311)
+    top, bottom = plots.fit(healthy(traces=(sweep,)))
+    assert bottom.get_xlabel() == "number of pulses"
+    np.testing.assert_array_equal(line(top, "data").T, [[8, 16, 24], sweep.signal[[1, 2, 0]]])
+
+
+@pytest.mark.parametrize("count", [5, 60])
+def test_every_spin_has_a_number_and_none_overlap(count):
+    ax = plots.couplings(crowded(count))
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.texts if text.get_visible()] == [
+        str(spin) for spin in range(1, count + 1)
+    ]
+    for texts in (ax.texts, [t for t in ax.get_xticklabels() if t.get_visible()]):
+        boxes = [Text.get_window_extent(text) for text in texts]
+        assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
