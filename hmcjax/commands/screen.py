@@ -16,7 +16,7 @@ from hmcjax.errors import InputError
 from hmcjax.fitting.ranking import FAILED, FITTED, WAITING
 from hmcjax.fitting.screen_folder import PAGE, RANKING
 from hmcjax.fitting.screen_input import list_sources, read_entries
-from hmcjax.fitting.screening import REPORTED_BY_DEFAULT, screen_entries
+from hmcjax.fitting.screening import screen_entries
 from hmcjax.readers.questions import MissingOptions
 from hmcjax.store.writer import is_first_host
 
@@ -42,8 +42,8 @@ def add_parser(subparsers: Any) -> None:
     add(
         "--report",
         action=argparse.BooleanOptionalAction,
-        help="write report.html for every defect, or for none "
-        f"(default: the top {REPORTED_BY_DEFAULT})",
+        default=True,
+        help="write each defect's report.html, of about 1.5 MB (default: yes)",
     )
     add(
         "--bands-khz",
@@ -100,8 +100,4 @@ def run(args: argparse.Namespace) -> int:
         where = Path(args.out, RANKING)
         print(f"{fitted:,} of {len(table):,} fitted, {failed:,} failed. All are listed in {where}")
         print(f"Open {Path(args.out, PAGE)}.")
-        if args.report is None and fitted > REPORTED_BY_DEFAULT:
-            print(
-                f"The top {REPORTED_BY_DEFAULT} have reports. Add --resume --report for the rest."
-            )
     return fit_options.INTERRUPTED if waiting else 0

@@ -109,7 +109,9 @@ class ScreenFolder:
         for name in (RANKING, PAGE):
             (self.path / name).unlink(missing_ok=True)
 
-    def saved_rows(self, folders: Iterable[str], edges: Sequence[float]) -> dict[str, Any]:
+    def saved_rows(
+        self, folders: Iterable[str], edges: Sequence[float], report: bool
+    ) -> dict[str, Any]:
         """The ranking's row of each of these results that is whole. The others are fitted again."""
         rows = {}
         for name in folders:
@@ -117,14 +119,29 @@ class ScreenFolder:
             with suppress(OSError, ValueError, KeyError, TypeError):
                 if (folder / runs.POSTERIOR).is_file() and (folder / runs.SPINS).is_file():
                     summary = json.loads((folder / runs.SUMMARY).read_bytes())
-                    if (folder / THUMBNAIL).is_file():
-                        self._thumbnails[name] = (folder / THUMBNAIL).read_text("utf-8")
-                    else:
-                        self._draw_thumbnail(load(folder), name)
                     if summary["format_version"] == 1:
                         summary["notes"].append(older_runs.FITTED_EARLIER)
                     rows[name] = ranking.fitted_row(summary, edges) | {"folder": name}
-        return rows
+        return {name: row for name, row in rows.items() if self._illustrate(name, report)}
+
+    def _illustrate(self, name: str, report: bool) -> bool:
+        """Give a saved result the thumbnail and report that it lacks. False if it is damaged."""
+        from hmcjax.report.page import as_page
+
+        folder = self.path / name
+        needs_report = report and not (folder / runs.REPORT).exists()
+        with suppress(OSError, UnicodeError):
+            self._thumbnails[name] = (folder / THUMBNAIL).read_text("utf-8")
+            if not needs_report:
+                return True
+        try:
+            result = load(folder)
+        except InputError:
+            return False
+        self._draw_thumbnail(result, name)
+        if needs_report:
+            _write(folder / runs.REPORT, as_page(result).encode(errors="backslashreplace"))
+        return True
 
     def _draw_thumbnail(self, result: Posterior, folder: str) -> None:
         from hmcjax.report.screen_page import thumbnail
@@ -136,13 +153,6 @@ class ScreenFolder:
         """Write one defect's result and its thumbnail."""
         result.save(self.path / folder, overwrite=True, report=report)
         self._draw_thumbnail(result, folder)
-
-    def add_report(self, folder: str) -> None:
-        """Write the report of a saved result that has none. Its other files stay as they are."""
-        from hmcjax.report.page import as_page
-
-        if not (report := self.path / folder / runs.REPORT).exists():
-            _write(report, as_page(load(self.path / folder)).encode(errors="backslashreplace"))
 
     def write_ranking(self, table: "pd.DataFrame") -> None:
         """Write the table and its page. A defect with no report is linked to its spins.csv."""

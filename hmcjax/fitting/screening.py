@@ -36,8 +36,6 @@ from hmcjax.store.writer import from_first_host, is_first_host, locked
 if TYPE_CHECKING:
     import pandas as pd
 
-# A report can take as long as a defect's fit, so by default only the best defects get one.
-REPORTED_BY_DEFAULT = 5
 _LEAST_SECONDS_APART = 2.0
 _LARGEST_SHARE_OF_TIME = 0.02
 
@@ -126,15 +124,6 @@ def _keep(
     defect.row.update(row)
 
 
-def _add_reports(out: ScreenFolder, table: pd.DataFrame, report: bool | None) -> None:
-    folders = [folder for folder in table["folder"] if folder]
-    for folder in folders[: REPORTED_BY_DEFAULT if report is None else len(folders) * report]:
-        try:
-            out.add_report(folder)
-        except InputError as error:
-            warn([f"{folder} has no report: {error}"])
-
-
 def screen_entries(
     entries: Sequence[Entry],
     sites: Sites,
@@ -144,7 +133,7 @@ def screen_entries(
     out: str | os.PathLike[str] | None,
     resume: bool,
     overwrite: bool,
-    report: bool | None,
+    report: bool,
     progress: bool,
     bands_khz: Sequence[float],
 ) -> pd.DataFrame:
@@ -169,7 +158,7 @@ def screen_entries(
             return b"{}"
         stack.enter_context(locked(folder.path))
         folder.claim(sites, settings, seed, resume, overwrite)
-        return json.dumps(folder.saved_rows(distinct, edges)).encode()
+        return json.dumps(folder.saved_rows(distinct, edges, report)).encode()
 
     with ExitStack() as stack:
         saved, due = json.loads(from_first_host(claim)), 0.0
@@ -184,14 +173,12 @@ def screen_entries(
                     defect.notes = axis_notes(defect.problem)  # type: ignore[arg-type]
                     warn(defect.notes)
                 for defect, result in _fit(waiting, seed):
-                    _keep(defect, result, edges, folder, bool(report))
+                    _keep(defect, result, edges, folder, report)
                     bar.update()
                     if folder and (began := time.monotonic()) >= due:
                         folder.write_ranking(table())
                         pause = (time.monotonic() - began) / _LARGEST_SHARE_OF_TIME
                         due = began + max(_LEAST_SECONDS_APART, pause)
-            if folder:
-                _add_reports(folder, table(), report)
         except KeyboardInterrupt:
             left = sum(defect.row["status"] == ranking.WAITING for defect in distinct.values())
             rest = "" if out is None else " Finish it with --resume."
@@ -214,7 +201,7 @@ def screen(
     bands_khz: Sequence[float] = BAND_EDGES_KHZ,
     resume: bool = False,
     overwrite: bool = False,
-    report: bool | None = None,
+    report: bool = True,
     progress: bool = True,
     **options: object,
 ) -> pd.DataFrame:
@@ -233,8 +220,7 @@ def screen(
         bands_khz: The edges of the bands of √(A∥² + A⊥²), in kHz. Only spins within them count.
         resume: Keep the results in `out`, and fit only the defects that have none.
         overwrite: Replace the screening in `out`.
-        report: Write report.html for every defect (True) or for none (False). By default, for the
-            five that rank highest.
+        report: Write each defect's report.html, as by default. `resume` adds missing ones.
         progress: Show a progress bar in a terminal or notebook, as by default.
         **options: The keywords of `read_trace`, such as `pulses`, `field_gauss` and `levels`.
 

@@ -191,15 +191,11 @@ def links(out):
     return re.findall(r'<a href="([^"]+)"', (out / "index.html").read_text(encoding="utf-8"))
 
 
-def test_the_page_links_every_defect_and_by_default_the_best_have_reports(out, monkeypatch):
-    monkeypatch.setattr(screening, "REPORTED_BY_DEFAULT", 2)
+def test_the_page_links_every_defect_and_resuming_adds_the_reports(out, monkeypatch):
     monkeypatch.setattr("hmcjax.report.page.as_page", lambda fit: f"{len(fit.traces[0])} points")
-    for report, count in ((False, 0), (None, 2), (True, 5)):
+    for report, file in ((False, "spins.csv"), (True, "report.html")):
         table = screen(out=out, resume=True, report=report)
-        files = ["report.html"] * count + ["spins.csv"] * (5 - count)
-        assert links(out) == [
-            f"{f}/{name}" for f, name in zip(table["folder"], files, strict=False)
-        ]
+        assert links(out) == [f"{folder}/{file}" for folder in table["folder"][:5]]
         assert all((out / link).is_file() for link in links(out))
     assert (out / links(out)[0]).read_text() == "64 points"
 
@@ -214,15 +210,16 @@ def test_one_file_of_many_defects_with_awkward_names(tmp_path, monkeypatch, caps
     sites = tiny.write_sites(lab)
     monkeypatch.chdir(lab)
     Path("all.csv").write_text("\n".join(lines))
-    command = ["screen", "all.csv", f"--sites={sites}", "--out=out", "--no-report"]
+    command = ["screen", "all.csv", f"--sites={sites}", "--out=out"]
     assert main(command) == 2
-    assert "--no-report --pulses N --field" in capsys.readouterr().err
+    assert "--out=out --pulses N --field" in capsys.readouterr().err
     assert main([*command, *tiny.FLAGS]) == 0
     with open("out/ranking.csv", newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     assert [row["spins"] for row in rows] == ["3", "2", "1"]
     assert "2+2" in rows[0]["defect"] and not rows[0]["defect"].startswith("=")
     assert {file.parent.parent for file in tmp_path.rglob("*.nc")} == {lab / "out" / "defects"}
+    assert links(lab / "out") == [f"{row['folder']}/report.html" for row in rows]
     assert "<b>" not in Path("out/index.html").read_text(encoding="utf-8")
     again = screen(pd.read_csv("all.csv"), out="out", resume=True)
     assert again["folder"].tolist() == [row["folder"] for row in rows]
