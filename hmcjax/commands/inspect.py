@@ -5,15 +5,18 @@ import sys
 import warnings
 from typing import Any
 
+import numpy as np
+
 from hmcjax.commands.trace_options import TRACE_HELP, add_trace_options, read_each
 from hmcjax.errors import FitWarning
-from hmcjax.physics.axis_check import check_axis
-from hmcjax.physics.coherence import GAMMA_13C_KHZ_PER_GAUSS
-from hmcjax.physics.trace import Trace
+from hmcjax.physics.axis_check import judge_axis
+from hmcjax.physics.trace import level_names
+from hmcjax.readers.questions import flag
 from hmcjax.readers.traces import read_points
 
 
 def add_parser(subparsers: Any) -> None:
+    """Add the command and its options."""
     parser = subparsers.add_parser(
         "inspect",
         help="print a trace's points as they are read",
@@ -25,26 +28,25 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _expected_dips(trace: Trace) -> str:
-    field, pulses = trace.field_gauss[0], trace.pulses[0]
-    period_us = 1e3 / (GAMMA_13C_KHZ_PER_GAUSS * field * (1 if pulses == 1 else 2))
-    return (
-        f"At {field:g} G, 13C dips repeat about every {period_us:.3g} µs of τ. Compare that with "
-        "the trace, as a wrong axis is not always caught."
-    )
-
-
 def run(args: argparse.Namespace) -> int:
+    """Print the points to standard output, and what was decided to standard error."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         (points,) = read_each(read_points, args, [args.trace])
     alerts = [str(warning.message) for warning in caught]
     notes = [note for note in points.notes if not any(alert.endswith(note) for alert in alerts)]
-    if not points.lacking:
-        if doubt := check_axis(trace := points.trace()):
-            alerts.append(doubt)
+    if points.lacking:
+        needs = " and ".join(map(flag, points.lacking))
+        notes.append(f"The τ axis could not be checked without {needs}.")
+    else:
+        trace = points.trace()
+        pairs = "; ".join(map(level_names, np.unique(trace.levels, axis=0)))
+        notes.append(f"The electron's levels are m_s = {pairs}.")
+        warning, remark = judge_axis(trace)
+        if warning:
+            alerts.append(warning)
         else:
-            notes.append(_expected_dips(trace))
+            notes.append(remark or "The dips fall where τ and the field put those of 13C.")
 
     columns = {"tau_us": points.tau_us, "signal": points.signal, "noise": points.noise}
     given = {name: values.tolist() for name, values in columns.items() if values is not None}

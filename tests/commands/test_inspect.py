@@ -37,7 +37,13 @@ def test_the_axis_is_checked_and_the_advice_works(path, capsys):
     main(command)
     assert "--tau-is full" in capsys.readouterr().err
     main([*command, "--tau-is", "full"])
-    assert "warning" not in capsys.readouterr().err
+    err = capsys.readouterr().err
+    assert "warning" not in err and "The dips fall where" in err
+
+
+def test_an_axis_that_cannot_be_checked_gets_a_remark(path, capsys):
+    assert main(["inspect", path, "--pulses", "16", "--field", "400"]) == 0
+    assert "note: The τ axis of trace.csv could not be checked" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore:.*Dropped")

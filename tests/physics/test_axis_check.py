@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-from hmcjax.physics.axis_check import check_axis
+from hmcjax.physics.axis_check import check_axis, judge_axis
 from hmcjax.physics.lattices import diamond
 from hmcjax.physics.simulate import PAPER_TAU_US, random_bath, simulate
 from hmcjax.physics.trace import Trace
-from hmcjax.readers.traces import read_trace
+from hmcjax.readers.traces import read_defects, read_trace
 
 MISTAKES = [
     (2, 1, "divided by 2."),
@@ -36,7 +36,8 @@ def made_up():
 
 def mistaken(trace, on_tau, on_field=1):
     field = trace.field_gauss * on_field
-    return Trace(trace.tau_us * on_tau, trace.signal, pulses=trace.pulses, field_gauss=field)
+    settings = trace.settings() | {"tau_us": trace.tau_us * on_tau, "field_gauss": field}
+    return Trace(signal=trace.signal, **settings)
 
 
 @pytest.mark.parametrize(
@@ -61,6 +62,46 @@ def test_right_axes_pass(made_up, options):
 def test_the_factor_is_named_for_either_sign_of_signal(made_up, on_tau, on_field, words):
     for seed, amplitude in enumerate([0.5, -200]):
         assert words in check_axis(mistaken(made_up(seed, amplitude=amplitude), on_tau, on_field))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"tau_us": PAPER_TAU_US[::6]},
+        {"field_gauss": 40, "tau_us": PAPER_TAU_US * 5},
+        {"pulses": 1, "field_gauss": 50, "tau_us": PAPER_TAU_US[::2] * 6},
+        {"pulses": 1, "field_gauss": 50, "tau_us": PAPER_TAU_US[::2] * 6, "tilt_deg": 40},
+        {"levels": (0.5, 1.5)},
+        {"levels": (-0.5, 0.5)},
+    ],
+)
+def test_echoes_sparse_and_low_field_traces_and_other_levels(made_up, options):
+    trace = made_up(0, **options)
+    assert judge_axis(trace) == (None, None)
+    assert "--tau-is full" in judge_axis(mistaken(trace, 2)).warning
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"amplitude": 0}, "too faint"),
+        ({"amplitude": 0, "noise": 0}, "constant"),
+        ({"tau_us": np.full(20, 3.0), "pulses": np.arange(8, 161, 8)}, "fewer than"),
+        ({"tau_us": np.add.outer(np.arange(1, 9), np.arange(4) * 0.004).ravel()}, "clusters"),
+    ],
+)
+def test_it_says_when_it_could_not_check(made_up, options, cause):
+    warning, remark = judge_axis(made_up(0, **options))
+    assert warning is None and "could not be checked" in remark and cause in remark
+
+
+def test_published_echoes_with_the_total_time_for_tau(data_dir):
+    traces = read_defects(data_dir / "nv50G-echoes.csv", pulses=1, field_gauss=49.68)
+    traces = list(traces.values())[:12]
+    assert [check_axis(trace) for trace in traces] == [None] * 12
+    wrong = [judge_axis(mistaken(trace, 2)) for trace in traces]
+    assert all(warning or remark for warning, remark in wrong)
+    assert sum("divided by 2." in (warning or "") for warning, _ in wrong) >= 4
 
 
 def test_the_dips_expected_are_those_of_the_nuclei_given(made_up):
