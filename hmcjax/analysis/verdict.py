@@ -72,6 +72,11 @@ def _residuals(record: FitRecord) -> Iterator[str]:
     yield " ".join([opening, *findings, doubt, _causes(record, *poor[0])])
 
 
+def _axis_alarms(record: FitRecord) -> list[str]:
+    """The check of the τ axis runs before the fit, and leaves its alarms among the notes."""
+    return [note for note in record.notes if note.startswith("The dips of ")]
+
+
 def _capacity(record: FitRecord) -> Iterator[str]:
     known = record.settings.get("known_count") or 0
     capacity = record.settings.get("capacity", record.draws["a_par_khz"].shape[-1] - known)
@@ -99,7 +104,7 @@ def _findings(record: FitRecord) -> Iterator[str]:
 @once
 def warning_texts(record: FitRecord) -> tuple[str, ...]:
     """What to read before trusting a result. A misfit comes first, as no longer run mends it."""
-    checks = (_residuals, sampling_warnings, nan_warnings, _capacity, _findings)
+    checks = (_residuals, _axis_alarms, sampling_warnings, nan_warnings, _capacity, _findings)
     return tuple(text for check in checks for text in check(record))
 
 
@@ -123,6 +128,6 @@ def remarks(record: FitRecord) -> list[str]:
         )
     if len(record.draws["k"]) == 1:
         found.append("With one ensemble, a run that is caught in one mode cannot be noticed.")
-    found += record.notes
+    found += [note for note in record.notes if note not in _axis_alarms(record)]
     found += [f"{t.name}: {note}" for t in record.traces for note in t.notes if note not in found]
     return found

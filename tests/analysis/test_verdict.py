@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 from analysis.made_up import NOISE, TAU_US, TRUE, cloud, healthy, posterior, spin, trace
 
+from hmcjax.physics.axis_check import check_axis
+from hmcjax.physics.lattices import diamond
+from hmcjax.physics.simulate import random_bath, simulate
 from hmcjax.physics.trace import Trace
 from hmcjax.store.export import summary_json
 
@@ -162,3 +165,11 @@ def test_opposite_levels_lose_the_sign_of_a_par():
         assert words in repr(result) and words not in repr(healthy())
     assert not summary(result)["a_par_has_sign"]
     assert summary(result)["traces"][0]["assumed"]["transition"] is None
+
+
+def test_an_alarm_of_the_axis_check_is_a_warning_and_other_notes_are_not():
+    tau_us = np.linspace(0.1, 12, 400)
+    signal = simulate(random_bath(diamond(), seed=1), tau_us, pulses=16, field_gauss=311).signal
+    alarm = check_axis(Trace(2 * tau_us, signal, pulses=16, field_gauss=311))
+    result = replace(healthy(), notes=(alarm, "The run was resumed."))
+    assert only_warning(result) == alarm and repr(result).count(alarm) == 1

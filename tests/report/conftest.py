@@ -12,7 +12,9 @@ def browser():
         pytest.skip("Chromium is not installed")
     as_root = hasattr(os, "geteuid") and os.geteuid() == 0  # where its sandbox cannot start
     with api.sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=program, chromium_sandbox=not as_root)
+        chromium = playwright.chromium.launch(
+            executable_path=program, chromium_sandbox=not as_root, args=["--disable-gpu"]
+        )
         yield chromium
         chromium.close()
 
