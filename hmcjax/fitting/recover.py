@@ -17,7 +17,7 @@ from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.engine import Point, Run, require_whole
 from hmcjax.model.settings import Settings
-from hmcjax.physics.axis_check import check_axis
+from hmcjax.physics.axis_check import judge_axis
 from hmcjax.physics.lattices import diamond
 from hmcjax.physics.sites import Sites
 from hmcjax.physics.trace import Trace
@@ -34,16 +34,23 @@ def pose(traces: Trace | Sequence[Trace], sites: Sites | None, **options: Any) -
     )
 
 
+class Remark(str):
+    """A note that is shown with the result, but is no reason for a warning."""
+
+
 def axis_notes(problem: Problem) -> list[str]:
-    """A note for each trace whose dips do not fall where its field and τ put them."""
+    """A note for each trace whose dips do not fall where its field and τ put them, and a `Remark`
+    for each in which that could not be checked."""
     gammas = [kind.gamma_khz_per_gauss for kind in problem.sites.isotopes]
-    return [note for trace in problem.traces if (note := check_axis(trace, gammas))]
+    checks = [judge_axis(trace, gammas) for trace in problem.traces]
+    return [check.warning or Remark(check.remark) for check in checks if any(check)]
 
 
 def warn(texts: Iterable[str]) -> None:
-    """Raise each as a warning at the line that called the caller."""
+    """Raise each but the remarks as a warning, at the line that called the caller."""
     for text in texts:
-        warnings.warn(text, FitWarning, stacklevel=3)
+        if not isinstance(text, Remark):
+            warnings.warn(text, FitWarning, stacklevel=3)
 
 
 def check_saving(out: object, resume: bool, overwrite: bool) -> None:

@@ -3,6 +3,7 @@ import gc
 import itertools
 import os
 import shutil
+import warnings
 
 import jax
 import numpy as np
@@ -233,6 +234,14 @@ def test_a_start_and_notes_can_be_given(whole):
     result = solve(problem, start=start.with_slots(filled), notes=["warm"], progress=False)
     assert result.notes == ("warm",)
     assert not np.array_equal(result.statistics.betas, whole.statistics.betas)
+
+
+def test_an_axis_that_cannot_be_checked_is_a_note_and_no_warning():
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        result = tiny.fit(tiny.trace()[np.arange(60) % 6])
+    assert "could not be checked" in " ".join(result.notes)
+    assert "could not be checked" not in " ".join(str(warning.message) for warning in raised)
 
 
 def test_recover_describes_every_setting():
