@@ -8,13 +8,17 @@ import pandas as pd
 
 from hmcjax.analysis.peaks import find_peaks
 from hmcjax.analysis.record import FitRecord, once
+from hmcjax.mcmc.engine import effective_size
+from hmcjax.model.couplings import kind_of
 from hmcjax.model.priors import A_PERP_ERROR_FACTOR
-from hmcjax.physics.sites import Sites
+from hmcjax.model.resolution import Resolution
+from hmcjax.physics.sites import Sites, gammas_of
 
 CONFIDENT, LIKELY = 0.9, 0.5
 _DRAWS = 2000
 _SAME_KHZ = 0.1  # couplings this close are the same: the paper's tolerance
 _SITE_ERRORS = 10 * np.array([1, A_PERP_ERROR_FACTOR])  # each holds 94% of a Cauchy error
+_STRONG_KHZ, _UNSIGNED_KHZ = 100.0, 3.0
 _NEARBY_KHZ = np.array([0.5, 3.0])
 _COLUMNS = {
     "probability": float,
@@ -30,6 +34,9 @@ _COLUMNS = {
     "on_site": float,
     "sites": object,
     "positions_ang": object,
+    "splitting_hz": float,
+    "splitting_low_hz": float,
+    "splitting_high_hz": float,
 }
 
 
@@ -37,6 +44,7 @@ _COLUMNS = {
 class SpinTable:
     rows: pd.DataFrame
     disputed: np.ndarray  # (row,) sure in one ensemble, while another has nothing near it
+    effective_draws: np.ndarray  # (row,) of its A∥, and of whether it is there
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +52,7 @@ class _Spins:
     """Every spin of the draws in use, on one axis."""
 
     couplings: np.ndarray  # (spin, 2)
+    splitting_hz: np.ndarray
     isotope: np.ndarray
     site: np.ndarray
     slot: np.ndarray
@@ -59,7 +68,17 @@ class _Spins:
         both = np.stack([draws["a_par_khz"][filled], np.abs(draws["a_perp_khz"][filled])], axis=1)
         draw, slot = np.nonzero(filled)
         isotope, site = (draws[name][filled].astype(int) for name in ("isotope", "site"))
-        return cls(both.astype(float), isotope, site, slot, draw, np.arange(chains).repeat(each))
+        splitting = draws.get("splitting_hz", np.full(filled.shape, np.nan))[filled]
+        chain = np.arange(chains).repeat(each)
+        return cls(both.astype(float), splitting, isotope, site, slot, draw, chain)
+
+    def effective_draws(self, members: np.ndarray) -> float:
+        """Of a spin's A∥, with the draws that lack it ranked above all others."""
+        series = np.full(self.chain_of_draw.size, np.inf)
+        series[self.draw[members]] = self.couplings[members, 0]
+        if (series == series[0]).all():  # it is pinned, so every draw is as good as independent
+            return float(series.size)
+        return effective_size(series.reshape(self.chain_of_draw[-1] + 1, -1))
 
     def counts(self, isotope: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """How many spins each draw has in a box of couplings."""
@@ -93,15 +112,20 @@ def _by_orbit(spins: _Spins, chosen: np.ndarray, sites: Sites) -> list[np.ndarra
 
 
 def _by_peak(spins: _Spins, chosen: np.ndarray, posterior: FitRecord) -> list[np.ndarray]:
-    trace, groups = max(posterior.traces, key=len), []
-    field = -trace.transition[0] * np.median(trace.field_gauss)
-    for index, isotope in enumerate(posterior.sites.isotopes):
+    groups, gammas = [], gammas_of(posterior.sites.isotopes)
+    resolution = Resolution.of(max(posterior.traces, key=len), gammas)
+    for index, radius in enumerate(np.asarray(resolution.radius_khz)):
         own = chosen[spins.isotope[chosen] == index]
         a_par, a_perp = spins.couplings[own].T
-        along = isotope.gamma_khz_per_gauss * field + a_par
-        # The frequency straightens the curved ridge of a spin, but folds where A∥ cancels γB.
-        straighten = (np.abs(along) > a_perp).all() and (np.sign(along) == np.sign(along[:1])).all()
-        points = np.stack([np.hypot(along, a_perp) if straighten else a_par, a_perp], axis=1)
+        along = radius + float(resolution.sign[index]) * a_par
+        # The frequency straightens the curved ridge of a spin. Its sign keeps mirror images apart,
+        # except where A∥ nearly cancels γB, as one spin may there lie on both sides.
+        frequency = np.where(along < -a_perp, -1, 1) * np.hypot(along, a_perp)
+        # A⊥ is known the less well the larger it is.
+        across = _STRONG_KHZ * np.arcsinh(a_perp / _STRONG_KHZ)
+        points = np.stack([frequency, across], axis=1)
+        if resolution.unsigned:  # here the trace fixes A⊥, and A∥ acts only in second order
+            points = np.stack([a_perp, _UNSIGNED_KHZ * np.arcsinh(a_par / (10 * _UNSIGNED_KHZ))], 1)
         peaks = find_peaks(points, spins.draw[own], spins.chain_of_draw.size)
         groups += [own[members] for members in peaks]
     return groups
@@ -139,8 +163,10 @@ def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> d
         on_site,
         tuple(candidates.tolist()),
         tuple(map(tuple, positions[np.isfinite(positions[:, 0])].round(3).tolist())),
+        *np.quantile(spins.splitting_hz[members], [0.5, 0.025, 0.975]),
     )
-    return {**dict(zip(_COLUMNS, values, strict=True)), "disputed": disputed}
+    own = {"disputed": disputed, "effective_draws": spins.effective_draws(members)}
+    return dict(zip(_COLUMNS, values, strict=True)) | own
 
 
 @once
@@ -148,7 +174,11 @@ def tabulate(posterior: FitRecord) -> SpinTable:
     spins, sites = _Spins.of(posterior), posterior.sites
     known = int(posterior.settings.get("known_count") or 0)
     searched = spins.slot >= known
-    pinned = searched & (spins.site >= 0) & (posterior.settings.get("couplings") == "table")
+    pinned = (
+        searched
+        & (spins.site >= 0)
+        & kind_of(posterior.settings.get("couplings", "relaxed")).pinned
+    )
     groups = [np.flatnonzero(spins.slot == slot) for slot in range(known)]
     groups += _by_orbit(spins, np.flatnonzero(pinned), sites)
     groups += _by_peak(spins, np.flatnonzero(searched & ~pinned), posterior)
@@ -162,7 +192,8 @@ def tabulate(posterior: FitRecord) -> SpinTable:
     )
     rows = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
     rows.index = pd.RangeIndex(1, len(rows) + 1, name="spin")
-    return SpinTable(rows, np.array([row["disputed"] for row in records], dtype=bool))
+    disputed = np.array([row["disputed"] for row in records], dtype=bool)
+    return SpinTable(rows, disputed, np.array([row["effective_draws"] for row in records], float))
 
 
 def spin_rows(posterior: FitRecord, min_probability: float = 0.05) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import itertools
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,14 +15,11 @@ from hmcjax.fitting import fingerprint
 from hmcjax.fitting.memory import require_memory, shortage
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
-from hmcjax.mcmc.devices import agreed, devices
-from hmcjax.mcmc.run import Run, require_whole
-from hmcjax.mcmc.schedule import Schedule
+from hmcjax.fitting.stopping import convergence
+from hmcjax.mcmc import Schedule
+from hmcjax.mcmc.engine import Point, Run, agreed, require_whole
 from hmcjax.model.spin_model import SpinModel
 from hmcjax.physics.trace import join
-
-# A CPU core takes its problems one after another, so more of them would only add padding.
-_PROBLEMS_PER_ACCELERATOR = 16
 
 
 class _Job(NamedTuple):
@@ -37,13 +35,12 @@ def _kind(job: _Job) -> tuple[Any, ...]:
     # With the field or the timing inferred, the model's shapes also depend on the points.
     grid = vars(join(problem.traces)).values() if problem.settings.refines_axis else ()
     points = [column.tobytes() for column in grid]
-    return len(problem.traces), fingerprint.of_sites(problem.sites), settings, points
+    model = problem.nitrogen, problem.lines, problem.experiment.tilted, problem.resolution.unsigned
+    return len(problem.traces), fingerprint.of_sites(problem.sites), settings, points, model
 
 
 def _group_size(problem: Problem, count: int) -> int:
-    available = devices()
-    each = 1 if available[0].platform == "cpu" else _PROBLEMS_PER_ACCELERATOR
-    size = min(count, each * len(available))
+    size = min(count, problem.width.defects)
     while size > 1 and agreed(shortage(problem, size) is not None):
         size //= 2
     require_memory(problem, size)
@@ -59,12 +56,27 @@ def _with_own_tables(model: SpinModel) -> SpinModel:
     return eqx.tree_at(lambda m: m.response, model, jax.tree.map(apart, model.response))
 
 
-def _common_schedule(members: Sequence[Problem], like: Problem) -> Schedule:
-    """The schedule whose ladder is hot enough for all. The paper's is the same for any data."""
-    if like.settings.preset == "paper":
-        return like.schedule
-    schedules: list[Any] = [member.schedule for member in members]
-    return min(schedules, key=lambda schedule: schedule.ladder.hottest)
+def _common_schedule(problems: Sequence[Problem]) -> Schedule:
+    """The schedule whose ladder is hot enough for all."""
+    schedules = [problem.schedule for problem in problems]
+    return min(schedules, key=lambda schedule: getattr(schedule.ladder, "hottest", 0.0))
+
+
+def start_run(
+    problems: Sequence[Problem],
+    seeds: Sequence[int],
+    starts: Sequence[Point],
+    models: Sequence[SpinModel] | None = None,
+) -> Run:
+    """The engine's run of like-shaped problems, compiled and ready."""
+    return Run(
+        models or [problem.model for problem in problems],
+        _common_schedule(problems),
+        max((problem.length for problem in problems), key=lambda n: n.thin * n.draws),
+        seeds,
+        starts=starts,
+        convergence=None if problems[0].couplings.pinned else partial(convergence, problems),
+    )
 
 
 def _fit_alike(jobs: Sequence[_Job], progress: bool) -> Iterator[Posterior]:
@@ -77,17 +89,12 @@ def _fit_alike(jobs: Sequence[_Job], progress: bool) -> Iterator[Posterior]:
         padded = [*group, *[group[-1]] * (size - len(group))]
         # These copies own the tables, which therefore last no longer than the group.
         members = [replace(job.problem, points=points, like=like) for job in padded]
-        schedule, seeds = _common_schedule(members, like), [job.seed for job in padded]
-        for member in members:
-            vars(member)["schedule"] = schedule
-        run = Run(
-            [member.model if shared else _with_own_tables(member.model) for member in members],
-            schedule,
-            max((member.length for member in members), key=lambda n: n.thin * n.draws),
-            seeds,
-            starts=[member.start(seed) for member, seed in zip(members, seeds, strict=True)],
-        )
-        run.complete(progress=progress)
+        seeds = [job.seed for job in padded]
+        starts = [member.start(seed) for member, seed in zip(members, seeds, strict=True)]
+        apart = not shared and size > 1
+        models = [_with_own_tables(member.model) for member in members] if apart else None
+        run = start_run(members, seeds, starts, models)
+        run.complete(progress=progress, until_converged=like.stops_itself)
         if run.stopped == "interrupted":
             raise KeyboardInterrupt
         for job, member, result in zip(group, members, run.results(), strict=False):

@@ -11,7 +11,7 @@ from hmcjax.fitting.batches import fit_batches
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.engine import r_hat
-from hmcjax.model.response import Resolution
+from hmcjax.model.resolution import Resolution
 from hmcjax.model.settings import Settings
 from hmcjax.physics.sites import gammas_of
 from hmcjax.physics.trace import Trace, join

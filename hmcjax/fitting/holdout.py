@@ -66,6 +66,8 @@ def predictive_scores(fit: Posterior, index: int, held: Trace) -> dict[str, floa
     fitted, draws = fit.traces[index], fit.flat_draws(_DRAWS)
     signals = drawn_signals(fit, held, index, _DRAWS)
     scale = draws["noise"][:, index, None]
+    if "correlation" in draws:  # a point without its neighbours has their share of the misfit too
+        scale = scale / np.sqrt(1 - np.minimum(draws["correlation"][:, index, None] ** 2, 0.99))
     if held.noise is not None and fitted.noise is not None:
         scale = scale * held.noise / np.median(fitted.noise)
     predictive = stats.t(np.minimum(draws["dof"][:, index, None], GAUSSIAN_DOF), signals, scale)

@@ -8,10 +8,9 @@ import psutil
 
 from hmcjax.errors import InputError
 from hmcjax.fitting.problem import Problem
-from hmcjax.mcmc.devices import devices
-from hmcjax.model.moves.tiles import CELLS
-from hmcjax.model.response import LONGEST_UNSAMPLED, is_tabulated
-from hmcjax.model.schedules import rung_count
+from hmcjax.mcmc.engine import devices
+from hmcjax.model.response import LONGEST_UNSAMPLED, can_tabulate
+from hmcjax.model.width import replica_bytes
 
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _FEWER_POINTS = "fit fewer points (--min-tau, --max-tau, or average neighbouring ones)"
@@ -29,22 +28,23 @@ class Need(NamedTuple):
 def needs(problem: Problem, batch: int = 1) -> list[Need]:
     """For `batch` such problems at once, each with tables of its own."""
     sites, settings, length = problem.sites, problem.settings, problem.length
-    points, rungs = problem.padded_points, rung_count(problem.padded_points, settings)
-    orbits, on_table = int(sites.orbit.max()) + 1, settings.couplings == "table"
+    points, rungs = problem.padded_points, problem.couplings.rungs(problem.size, settings)
+    orbits, on_table = int(sites.orbit.max()) + 1, problem.couplings.pinned
     slots = settings.capacity + (0 if settings.known is None else len(settings.known))
     shards = min(len(devices()), batch * length.ensembles)
     problems_each = -(-batch // shards)
     replicas_each = rungs * -(-batch * length.ensembles // shards)
 
-    tabulated = is_tabulated(sites, points, settings)
+    tabulated = on_table and can_tabulate(sites, points, settings, problem.experiment.tilted)
     moments = 8 * orbits * points * (on_table and settings.preset is None)
     sample = moments * max(LONGEST_UNSAMPLED / 2 / points, 1 / 8) * (points > LONGEST_UNSAMPLED)
     tables = moments + sample + 4 * len(sites) * points * tabulated
     # A replica keeps a row for each slot unless the table has it, and the scan holds two copies.
     cache = 4 * (points * (12 + (0 if tabulated else 2 * slots)) + 3 * orbits + 16 * slots)
-    tile = 0 if on_table else 4 * CELLS * (4 * points + orbits)
+    if not on_table:
+        cache = replica_bytes(points, slots, problem.width.lanes)
     # Draws are held as sampled, as joined, in double precision, and as a file.
-    draw = 96 * slots + 8 * rungs + 200 * len(problem.traces)
+    draw = (96 if on_table else 160) * slots + 8 * rungs + 200 * len(problem.traces)
     kept = batch * length.ensembles * (length.warmup + length.draws) * draw
     return [
         Need(
@@ -60,7 +60,6 @@ def needs(problem: Problem, batch: int = 1) -> list[Need]:
             f"lower --capacity ({settings.capacity}) or --ensembles ({length.ensembles}), or "
             f"{_FEWER_POINTS}",
         ),
-        Need("tiles of candidates", 0, problems_each * tile, _FEWER_POINTS),
         Need(
             "kept draws",
             kept,

@@ -1,6 +1,7 @@
 """The best fit near one draw: its couplings and nuisance parameters, polished with L-BFGS."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,14 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from hmcjax.analysis.assumptions import nitrogen
+from hmcjax.analysis.record import SLOT_VARIABLES
 from hmcjax.errors import InputError
 from hmcjax.fitting.followup import match_rows, resolution_khz, settings_of, trace_labels
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
-from hmcjax.mcmc.devices import devices
-from hmcjax.model.nuisance import PAPER_DECAY
+from hmcjax.mcmc.engine import devices
+from hmcjax.model.nuisance import CORRELATION, PAPER_DECAY
 from hmcjax.model.priors import FREE_SCALE_KHZ
 from hmcjax.model.spin_model import SpinModel
+from hmcjax.physics.precession import Nucleus
+from hmcjax.physics.signal import FRAME_VARIABLES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,12 +39,14 @@ class Configuration(eqx.Module):
 
     Couplings are centre + spread·z: known spins keep their error bars, and the others are held
     only loosely to their start, so that one which the data do not see stays where it is.
+    Splittings, widths and the tensors' frames stay as they are in the draw.
     """
 
     model: SpinModel
     centre: Float[Array, "spin 2"]
     spread: Float[Array, "spin 2"]
     isotope: Int[Array, " spin"]
+    held: Float[Array, "spin 6"]  # the splitting, the width and `FRAME_VARIABLES`
 
     def unpack(self, z: Vector) -> tuple[Float[Array, "spin 2"], dict[str, Array]]:
         names, size = self.model.nuisance.inferred, self.centre.size
@@ -50,20 +57,27 @@ class Configuration(eqx.Module):
 
     def residual(self, z: Vector) -> Float[Array, " point"]:
         (couplings, params), model = self.unpack(z), self.model
-        depths = jax.vmap(model.response.depth, (0, 0, 0, None))(
-            couplings[:, 0], couplings[:, 1], self.isotope, model.axis(params)
-        )
-        gain, height = model._readout(params)
-        return height - gain * jnp.prod(1 - depths, axis=0)
+
+        def depth(couplings: Array, held: Array, isotope: Array) -> Array:
+            azimuth = model.azimuth(params) - jnp.radians(held[2])
+            nucleus = Nucleus(*couplings, held[0], held[1], azimuth, (held[3], held[4], held[5]))  # type: ignore[call-arg]
+            return model.depth(nucleus, isotope, params)
+
+        depths = jax.vmap(depth)(couplings, self.held, self.isotope)
+        gain, above_offset = model.readout(params, model.sharp(params))
+        return above_offset - gain * jnp.prod(1 - depths, axis=0)
+
+    def innovations(self, z: Vector) -> Float[Array, " point"]:
+        return self.model.innovations(self.residual(z), self.unpack(z)[1])
 
     def log_likelihood(self, z: Vector) -> Float[Array, ""]:
         noise = self.model.noise(self.unpack(z)[1])
-        return self.model.data.log_likelihood(self.residual(z), *noise)
+        return self.model.data.log_likelihood(self.innovations(z), *noise)
 
 
 def _whitening(fit: Configuration, z: Vector, damping: Vector) -> Float[Array, "z z"]:
     """The map from steps of one standard deviation to z, by the Gauss-Newton curvature."""
-    data, (residual, linear) = fit.model.data, jax.linearize(fit.residual, z)
+    data, (residual, linear) = fit.model.data, jax.linearize(fit.innovations, z)
     slopes = jax.lax.map(linear, jnp.eye(z.size))
     noise_slopes = jax.jacfwd(lambda z: jnp.log(fit.model.noise(fit.unpack(z)[1])[0]))(z).T
     curvature = slopes * data.precision(residual, *fit.model.noise(fit.unpack(z)[1])) @ slopes.T
@@ -126,7 +140,7 @@ def _chosen_draw(posterior: Posterior, draw: tuple[int, int] | None) -> dict[str
         )
     values = {name: array[tuple(index)] for name, array in posterior.draws.items()}
     held = np.isfinite(values["a_par_khz"])
-    return values | {name: values[name][held] for name in (*_COUPLINGS, "isotope")}
+    return values | {name: values[name][held] for name in values.keys() & set(SLOT_VARIABLES)}
 
 
 def _configuration(model: SpinModel, draw: dict[str, np.ndarray]) -> tuple[Configuration, Any]:
@@ -145,7 +159,9 @@ def _configuration(model: SpinModel, draw: dict[str, np.ndarray]) -> tuple[Confi
         params[PAPER_DECAY] = ndtri(np.minimum(params[PAPER_DECAY].astype(float), 1 - 1e-9))
     offsets = (couplings - centre) / np.where(spread > 0, spread, np.inf)
     start = np.concatenate([offsets.ravel(), *(params[name] for name in model.nuisance.inferred)])
-    return Configuration(model, centre, spread, np.pad(draw["isotope"], spare)), start  # type: ignore
+    names = ("splitting_hz", "width_hz", *FRAME_VARIABLES)
+    held = np.stack([np.pad(draw.get(name, np.zeros(count)), spare) for name in names], axis=1)
+    return Configuration(model, centre, spread, np.pad(draw["isotope"], spare), held), start  # type: ignore
 
 
 def _interval(values: np.ndarray) -> np.ndarray:
@@ -190,14 +206,19 @@ def best_fit(posterior: Posterior, draw: tuple[int, int] | None = None) -> "pd.D
     settings = settings_of(posterior)
     chosen = _chosen_draw(posterior, draw)
     devices()  # before JAX starts, so that a later fit still has every core
+    # The model must be the one that made the draws: runs of 0.1.0 had no nitrogen or correlation.
+    settings = replace(settings, nitrogen=nitrogen(posterior))
+    if CORRELATION not in chosen:
+        settings = replace(settings, correlation=0.0)
     model = Problem(posterior.traces, posterior.sites, settings).model
     fit, start = _configuration(model, chosen)
     # A unit step moves no spin by more than a dip's width, where the curvature stops holding.
     cells = fit.spread / resolution_khz(posterior)[fit.isotope]
     damping = np.pad(np.ravel(cells) ** 2, (0, start.size - cells.size))
-    # The line search compares log-likelihoods to more digits than float32 has.
+    # The line search compares log-likelihoods to more digits than float32 has. A TPU has no
+    # float64, so this small job runs on the host's processor.
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
-    with home.enable_x64(True):
+    with home.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         z, log_likelihood, rms = _polished(fit, jnp.asarray(start), jnp.asarray(damping))
         couplings, params = jax.device_get(fit.unpack(z[0]))
         log_likelihood, rms = jax.device_get((log_likelihood, rms))

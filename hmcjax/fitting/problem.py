@@ -7,36 +7,32 @@ from typing import Any
 
 import numpy as np
 
+from hmcjax.analysis.prediction import sweep_order
 from hmcjax.errors import InputError
 from hmcjax.fitting.posterior import Posterior
-from hmcjax.mcmc.chunk import Draw
-from hmcjax.mcmc.distributions import Normal
-from hmcjax.mcmc.prior import Prior
-from hmcjax.mcmc.run import Length
-from hmcjax.mcmc.schedule import Schedule
-from hmcjax.mcmc.state import Point
-from hmcjax.mcmc.statistics import RunStatistics
+from hmcjax.mcmc import Schedule
+from hmcjax.mcmc.engine import Draw, Length, Point, Prior, RunStatistics
+from hmcjax.model.couplings import Couplings, kind_of
+from hmcjax.model.draws import spin_draws
+from hmcjax.model.known import KnownSpins
+from hmcjax.model.lines import LinePrior
 from hmcjax.model.noise_floor import NoiseFloor
-from hmcjax.model.nuisance import Nuisance
+from hmcjax.model.nuisance import AZIMUTH, Nuisance
 from hmcjax.model.observations import Observations, padded_length
-from hmcjax.model.priors import count_weights, coupling_limit_khz, spin_prior
+from hmcjax.model.priors import count_weights, coupling_limit_khz
+from hmcjax.model.resolution import Resolution
 from hmcjax.model.response import Response
-from hmcjax.model.schedules import default_schedule, paper_schedule, run_length
+from hmcjax.model.schedules import Size
 from hmcjax.model.settings import Settings
-from hmcjax.model.spin_model import KNOWN, KnownSpins, SpinModel
+from hmcjax.model.spin_model import SpinModel
 from hmcjax.model.wasserstein import Wasserstein
-from hmcjax.physics.sites import Sites, find_isotope
-from hmcjax.physics.trace import Trace, join
-
-
-def _known_spins(settings: Settings, sites: Sites) -> KnownSpins | None:
-    if (known := settings.known) is None:
-        return None
-    kinds = [find_isotope(kind.name, sites.isotopes) for kind in known.isotopes]
-    isotope = np.array([sites.isotopes.index(kind) for kind in kinds])[known.isotope]
-    errors = [np.zeros(len(known)) if e is None else e for e in (known.a_par_err, known.a_perp_err)]
-    centre = np.stack([known.a_par_khz, known.a_perp_khz], axis=1)
-    return KnownSpins(centre, np.nan_to_num(np.stack(errors, axis=1)), isotope)  # type: ignore
+from hmcjax.model.width import Width
+from hmcjax.physics.factors import FACTORS
+from hmcjax.physics.factors.factor import Factor
+from hmcjax.physics.signal import require_tensors
+from hmcjax.physics.sites import Sites, gammas_of
+from hmcjax.physics.splittings import lines_felt
+from hmcjax.physics.trace import Experiment, Trace, join
 
 
 def _check(traces: Sequence[Trace], sites: Sites, settings: Settings) -> None:
@@ -62,7 +58,15 @@ def _check(traces: Sequence[Trace], sites: Sites, settings: Settings) -> None:
             )
     if not isinstance(sites, Sites):
         raise InputError(f"sites is a {type(sites).__name__}. Read a table with read_sites(file).")
-    if settings.preset == "paper" and not np.isfinite(sites.position_ang).all():
+    if any(trace.tilted for trace in traces):
+        if kind_of(settings.couplings).on_sites:
+            require_tensors(sites)
+        if settings.preset or settings.known is not None:
+            option = "The paper preset" if settings.preset else "A list of known spins"
+            raise InputError(
+                f"{option} has no full hyperfine tensors, which a tilted field needs. Leave it out."
+            )
+    if settings.preset and not np.isfinite(sites.position_ang).all():
         raise InputError(
             f"The paper preset walks between nearby sites, but {sites.name} lacks positions. "
             "Add x, y and z to the table, or leave the preset out."
@@ -95,76 +99,138 @@ class Problem:
         same = (np.array_equal(value, vars(theirs)[name]) for name, value in vars(own).items())
         return self.padded_points == other.padded_points and all(same)
 
+    @property
+    def couplings(self) -> Couplings:
+        return kind_of(self.settings.couplings)
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        return join(self.in_order)
+
+    @property
+    def correlated(self) -> bool:
+        """Whether residuals carry over between points. A stated noise is taken at its word."""
+        settings = self.settings
+        if settings.correlation is not None:
+            return isinstance(settings.correlation, dict) or bool(np.any(settings.correlation))
+        return (
+            settings.noise is settings.dof is None
+            and settings.heavy_tailed
+            and not self.couplings.pinned
+        )
+
+    @cached_property
+    def in_order(self) -> tuple[Trace, ...]:
+        """The traces as the model holds them: by sweep and τ, if that matters."""
+        return (
+            tuple(trace[sweep_order(trace)] for trace in self.traces)
+            if self.correlated
+            else self.traces
+        )
+
+    @property
+    def nitrogen(self) -> str:
+        """The host nucleus. Unless told, an NV centre in diamond has ¹⁴N."""
+        if self.settings.nitrogen is not None:
+            return str(self.settings.nitrogen)
+        in_diamond = [kind.name for kind in self.sites.isotopes] == ["13C"]
+        spin_one = np.isin(self.experiment.levels, (-1, 0, 1)).all()
+        return "14" if in_diamond and spin_one and not self.couplings.pinned else "none"
+
+    @property
+    def splittings(self) -> bool:
+        return not self.couplings.pinned and self.settings.splittings is not False
+
+    @property
+    def lines(self) -> int:
+        """That the kernel computes for each spin."""
+        return lines_felt(self.experiment) if self.splittings else 1
+
+    @property
+    def factors(self) -> list[type[Factor]]:
+        options = vars(self.settings) | {"nitrogen": self.nitrogen}
+        return [kind for kind in FACTORS if kind.wanted(options)]
+
+    @property
+    def stops_itself(self) -> bool:
+        """Whether the run ends on convergence unless told otherwise."""
+        return self.settings.draws is None and not self.couplings.pinned
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution.of(self.experiment, gammas_of(self.sites.isotopes))
+
     @cached_property
     def nuisance(self) -> Nuisance:
-        return Nuisance.of(self.traces, self.settings)
+        return Nuisance.of(self.traces, self.settings, self.factors, self.correlated)
 
     @property
     def starting_misfit(self) -> np.ndarray:
         """The RMS residual of each trace as the run starts."""
         return np.array([trace.signal.std() for trace in self.traces])
 
+    def _response(self, product: Any) -> Response:
+        """At the padded points, which repeat the last."""
+        rows = np.minimum(np.arange(self.padded_points), len(self.experiment) - 1)
+        inputs = Experiment(**self.experiment.settings(rows)), self.sites, self.settings
+        response = Response.of(*inputs, self.factors, self.lines, self.resolution)
+        return self.couplings.with_tables(response, *inputs, product)
+
     @cached_property
     def model(self) -> SpinModel:
-        traces, sites, settings, like = self.traces, self.sites, self.settings, self.like
-        nuisance, known = self.nuisance, _known_spins(settings, sites)
+        traces, sites, settings, like = self.in_order, self.sites, self.settings, self.like
+        nuisance, lines = self.nuisance, LinePrior.of(sites.isotopes) if self.splittings else None
+        known = None if settings.known is None else KnownSpins.of(settings.known, sites, lines)
         scale = np.asarray(nuisance.origin), np.asarray(nuisance.unit)
         data = Observations.of(traces, *scale, self.padded_points, settings.heavy_tailed)
+        product = self.couplings.product(settings.capacity + len(settings.known or ()))
         if like is not None and len(like.traces) == len(traces):
             prior = like.model.prior
         else:
-            params = nuisance.priors
-            if known is not None and known.spread.any():
-                params[KNOWN] = Normal(np.zeros(known.centre.shape), 1)
             count = count_weights(sites, settings.capacity, settings.count_prior)
-            prior = Prior(count, spin_prior(sites, settings.couplings), params)
-        if like is not None and self.measured_like(like):
-            response = like.model.response
-        else:
-            response = Response.of(join(traces), self.padded_points, sites, settings)
+            spin = self.couplings.spin_prior(sites, self.experiment.tilted, lines)
+            prior = Prior(count, spin, nuisance.priors | (known.priors if known else {}))
+        alike = like is not None and self.measured_like(like)
+        response = like.model.response if like and alike else self._response(product)
         zeta = settings.wasserstein
         wasserstein = Wasserstein.of(zeta, traces, data, nuisance) if zeta else None
-        floor = NoiseFloor.of(nuisance, self.starting_misfit)
-        return SpinModel(prior, data, response, nuisance, known, wasserstein, floor)
+        floor = NoiseFloor.of(nuisance, self.starting_misfit) if self.couplings.pinned else None
+        return SpinModel(prior, data, response, nuisance, product, known, wasserstein, floor)
 
     @cached_property
     def schedule(self) -> Schedule:
-        if self.settings.preset == "paper":
-            return paper_schedule(self.model, self.sites, self.settings)
-        return default_schedule(self.model, self.settings)
+        return self.couplings.schedule(self.model, self.sites, self.settings, self.size)
 
     @cached_property
     def length(self) -> Length:
-        return run_length(self.traces, self.sites, self.settings)
+        return self.couplings.length(self.size, self.settings)
+
+    @property
+    def size(self) -> Size:
+        return Size(len(self.experiment), self.padded_points, self.resolution)
+
+    @property
+    def width(self) -> Width:
+        return self.couplings.width(self.size, self.settings)
 
     def start(self, seed: int) -> Point:
         """Empty baths, with a readout that suits the data, for every replica of every ensemble."""
-        replicas = self.length.ensembles * self.schedule.ladder.initial_betas().size
+        rungs = self.couplings.rungs(self.size, self.settings)
+        replicas = self.length.ensembles * rungs
         rng = np.random.default_rng([seed, 1])
         point = self.model.start(rng, replicas)
-        return point.with_params(**self.nuisance.start(self.traces, rng, replicas))  # type: ignore
+        return point.with_params(**self.nuisance.start(self.traces, rng, replicas, rungs))  # type: ignore
 
-    def spin_draws(self, point: Point) -> dict[str, np.ndarray]:
-        """The slot variables of host points with any leading axes. Known spins come first."""
-        slots, known = point.slots, self.model.known
-        held, site = np.asarray(slots.mask), np.asarray(slots["site"])
-        isotope = np.asarray(self.model.spin.isotope(slots.values))
-        a_par, a_perp = self.model.spin.couplings(slots.values)
-        on_site = held & (self.settings.couplings != "free")
-        draws = {
-            "a_par_khz": np.where(held, a_par, np.nan).astype(float),
-            "a_perp_khz": np.where(held, a_perp, np.nan).astype(float),
-            "site": np.where(on_site, site, -1).astype(np.int32),
-            "isotope": np.where(held, isotope, 0).astype(np.int32),
-        }
-        if known is not None:
-            shape = (*held.shape[:-1], known.isotope.size)
-            couplings = known.couplings(point.params)
-            own: tuple[Any, ...] = couplings[..., 0], np.abs(couplings[..., 1]), -1, known.isotope
-            for (name, rest), first in zip(draws.items(), own, strict=True):
-                first = np.broadcast_to(first, shape).astype(rest.dtype)
-                draws[name] = np.concatenate([first, rest], axis=-1)
-        return {"k": np.isfinite(draws["a_par_khz"]).sum(axis=-1, dtype=np.int32), **draws}
+    def spin_draws(self, point: Point, site: Any = None) -> dict[str, np.ndarray]:
+        """The slot variables of host points with any leading axes. Known spins come first.
+
+        `site` is what the model recorded, for points whose slots have none.
+        """
+        slots = point.slots
+        site = np.asarray(slots.values.get("site", 0 * slots.rank - 1) if site is None else site)
+        return spin_draws(
+            self.model, point, site, len(self.sites) if self.couplings.on_sites else 0
+        )
 
     def posterior(
         self, result: tuple[Draw, Draw, RunStatistics], seed: int, notes: Sequence[str] = ()
@@ -179,6 +245,8 @@ class Problem:
             }
 
         nuisance = self.nuisance.physical(late.point.params, late.point.slots.count.shape)  # type: ignore
+        if AZIMUTH in nuisance:
+            nuisance[AZIMUTH] %= 360
         stated = [None if t.noise is None else float(np.median(t.noise)) for t in self.traces]
         if settings.fixes("noise"):
             stated = nuisance["noise"][0, 0].tolist()
@@ -187,7 +255,7 @@ class Problem:
             "stated_noise": stated,
             "coupling_limit_khz": coupling_limit_khz(self.sites),
         }
-        draws = self.spin_draws(late.point) | nuisance | fit(late)
+        draws = self.spin_draws(late.point, late.extras.get("site")) | nuisance | fit(late)
         return Posterior(
             draws, self.traces, self.sites, recorded, statistics, fit(early), seed, tuple(notes)
         )

@@ -10,12 +10,13 @@ from numbers import Real
 from typing import Any
 
 from hmcjax.errors import FitWarning, InputError
+from hmcjax.fitting.batches import start_run
 from hmcjax.fitting.folder import Folder
 from hmcjax.fitting.keywords import takes_settings
 from hmcjax.fitting.memory import require_memory
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
-from hmcjax.mcmc.engine import Point, Run, require_whole
+from hmcjax.mcmc.engine import Point, require_whole
 from hmcjax.model.settings import Settings
 from hmcjax.physics.axis_check import judge_axis
 from hmcjax.physics.lattices import diamond
@@ -87,6 +88,7 @@ def solve(
     check_saving(out, resume, overwrite)
     if time_budget_s is not None and not (isinstance(time_budget_s, Real) and time_budget_s > 0):
         raise InputError(f"The time budget is {time_budget_s!r}, but must be seconds above zero.")
+    until_converged = until_converged or problem.stops_itself
     folder = None if out is None else Folder(out, problem, seed, resume, overwrite, until_converged)
     with folder or nullcontext():
         if folder and folder.finished:
@@ -95,7 +97,7 @@ def solve(
             problem = folder.problem if folder else problem
             require_memory(problem)
             starts = [problem.start(seed) if start is None else start]
-            run = Run([problem.model], problem.schedule, problem.length, [seed], starts=starts)
+            run = start_run([problem], [seed], starts)
             if folder:
                 folder.restore(run)
             if until_converged and run.converged():  # it was killed just as it stopped

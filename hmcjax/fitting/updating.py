@@ -15,12 +15,10 @@ from hmcjax.fitting.followup import settings_of
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
 from hmcjax.fitting.recover import axis_notes, solve, warn
-from hmcjax.mcmc.schedule import Schedule
-from hmcjax.mcmc.slots import Slots
-from hmcjax.mcmc.state import Point
-from hmcjax.mcmc.tempering import AdaptiveLadder
+from hmcjax.mcmc import AdaptiveLadder, Schedule
+from hmcjax.mcmc.engine import Point
+from hmcjax.model.draws import point_of
 from hmcjax.model.settings import NUISANCE, Settings
-from hmcjax.model.spin_model import KNOWN
 from hmcjax.physics.signal import signals
 from hmcjax.physics.trace import Trace
 
@@ -51,8 +49,8 @@ class Update(Problem):
         old, count = len(self.earlier.traces), draws["k"].size
         rng = np.random.default_rng([self.earlier.seed, 4])
         values = nuisance.physical(nuisance.start(self.traces, rng, count), (count,))
-        for name, array in values.items():
-            array[:, :old] = draws[name]
+        for name in values.keys() & draws.keys():
+            values[name][:, :old] = draws[name]
         plain = {"amplitude": np.ones_like(values["amplitude"])}
         for at, trace in enumerate(self.traces[old:], old):
             shapes = signals(draws | values | plain, trace, self.sites, at, coherent=True)
@@ -96,24 +94,10 @@ class Update(Problem):
 
     def start(self, seed: int) -> Point:
         """Each ensemble starts from a different part of the run, so they can still disagree."""
-        empty, known = super().start(seed), self.model.known
-        replicas, capacity = empty.slots.rank.shape
+        replicas = self.length.ensembles * self.schedule.ladder.initial_betas().size
         rows = np.arange(replicas) * self._starting_draws["k"].size // replicas
         draws = {name: array[rows] for name, array in self._starting_draws.items()}
-        params = self.nuisance.coordinates(draws)
-        first = 0 if known is None else known.isotope.size
-        if known is not None and KNOWN in empty.params:
-            couplings = np.stack([draws["a_par_khz"], draws["a_perp_khz"]], axis=-1)[:, :first]
-            spread = np.where(known.spread > 0, known.spread, np.inf)
-            params[KNOWN] = (couplings - np.asarray(known.centre)) / spread
-        if self.settings.couplings == "free":
-            draws["site"] = draws["isotope"]  # with no lattice, each isotope has one "site"
-        held = np.isfinite(draws["a_par_khz"][:, first:])
-        count = held.sum(axis=1, dtype=np.int32)
-        values = {name: np.array(array) for name, array in empty.slots.values.items()}
-        for name, array in values.items():
-            array[np.arange(capacity) < count[:, None]] = draws[name][:, first:][held]
-        return Point(Slots(values, empty.slots.rank, count), params)  # type: ignore[arg-type]
+        return point_of(self.model, draws)
 
 
 def _joint_settings(posterior: Posterior, total: int, changes: dict[str, Any]) -> Settings:

@@ -1,4 +1,5 @@
-"""What is inferred beside the spins, for each trace: readout, decay, background and noise.
+"""What is inferred beside the spins, for each trace: the readout, the factors' parameters
+and the noise.
 
 The sampler sees each as a standard normal variable z. The value is centre + spread·z, or the
 exponential of that for those that must be positive.
@@ -14,17 +15,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.distributions import Distribution, Normal, Uniform
-from hmcjax.model.settings import NUISANCE, Settings
+from hmcjax.mcmc import Distribution, Normal, Uniform
+from hmcjax.model.settings import Settings
+from hmcjax.physics.factors.factor import Factor, Parameter
 from hmcjax.physics.trace import Trace
 
 AXIS = ("field_shift", "delay_us")
-POSITIVE = ("decay_us", "stretch", "bath_strength", "noise", "dof")
+AZIMUTH, CORRELATION = "azimuth_deg", "correlation"
 LEAST_DOF = 2.0
 # Tails this light fit much as least squares does, yet a glitch does not become a spin.
 MILD_DOF = 30.0
-# Past this 2Nτ the nuclei's couplings to each other show. The model lacks them, so the weight of
-# the tails is inferred.
+# Past this 2Nτ the nuclei's couplings to each other shape the dips. The model has only their mean
+# field, so the weight of the tails is inferred.
 COUPLED_EVOLUTION_US = 2000.0
 GAUSSIAN_DOF = 1e4  # stands for anything larger, and for infinity beside heavy tails
 PAPER_DECAY = "decay_ms"
@@ -49,36 +51,34 @@ def guess_readout(trace: Trace) -> tuple[float, float]:
     return (float(high), span) if lean >= 0 else (float(low), -span)
 
 
-def _default_prior(name: str, trace: Trace) -> tuple[float, float]:
+def _default_priors(trace: Trace, factors: Sequence[type[Factor]]) -> dict[str, Parameter]:
     origin, unit = readout_scale(trace)
-    longest_us = np.max(2 * trace.pulses * trace.tau_us)
-    if name == "noise" and trace.noise is not None:
-        return float(np.median(trace.noise)), 1.0
-    return {
-        "offset": (origin, unit),
-        "amplitude": (0.0, unit),
-        # Broad enough that no visible decay, and a purified sample, are both likely.
-        "decay_us": (30 * trace.tau_us.max(), 3.5),
-        "stretch": (1.4, 0.4),
-        "bath_strength": (0.1, 3.5),
-        "noise": (0.02 * unit, 2.5),
-        "dof": (MILD_DOF, 1.5 if longest_us > COUPLED_EVOLUTION_US else 0.0),
-    }[name]
+    coupled = np.max(2 * trace.pulses * trace.tau_us) > COUPLED_EVOLUTION_US
+    priors = {"offset": Parameter(origin, unit), "amplitude": Parameter(0.0, unit)}
+    for kind in factors:
+        priors |= zip(kind.names, kind.priors(trace), strict=True)
+    noise = (0.02 * unit, 2.5) if trace.noise is None else (float(np.median(trace.noise)), 1.0)
+    return priors | {
+        "noise": Parameter(*noise, positive=True),
+        "dof": Parameter(MILD_DOF, 1.5 if coupled else 0.0, positive=True),
+        CORRELATION: Parameter(0.0, 0.3),
+        AZIMUTH: Parameter(0.0, 200.0 * trace.tilted),  # on the circle, even to 0.5%
+    }
 
 
-def _prior(name: str, choice: Any, traces: Sequence[Trace]) -> np.ndarray:
+def _prior(name: str, choice: Any, defaults: Sequence[Parameter]) -> np.ndarray:
     """The centre and the spread for each trace, in its own units."""
     if choice is None:
-        return np.transpose([_default_prior(name, trace) for trace in traces])
+        return np.transpose([default[:2] for default in defaults])
     centre, spread = (
         (choice["centre"], choice["spread"]) if isinstance(choice, dict) else (choice, 0)
     )
-    if np.size(centre) not in (1, len(traces)):
+    if np.size(centre) not in (1, len(defaults)):
         raise InputError(
-            f"{name} has {np.size(centre)} values for {len(traces)} trace(s). Give one, or one for "
-            "each trace. Error bars for each point go in the trace: Trace(..., noise=bars)."
+            f"{name} has {np.size(centre)} values for {len(defaults)} trace(s). Give one, or one "
+            "for each trace. Error bars for each point go in the trace: Trace(..., noise=bars)."
         )
-    return np.stack([np.resize(np.asarray(x, float), len(traces)) for x in (centre, spread)])
+    return np.stack([np.resize(np.asarray(x, float), len(defaults)) for x in (centre, spread)])
 
 
 class Nuisance(eqx.Module):
@@ -89,23 +89,36 @@ class Nuisance(eqx.Module):
     origin: Float[Array, " trace"]
     unit: Float[Array, " trace"]
     inferred: tuple[str, ...] = eqx.field(static=True)
+    positive: tuple[str, ...] = eqx.field(static=True)
     damp_whole: bool = eqx.field(static=True)  # the paper's decay, which damps the offset too
 
     @classmethod
-    def of(cls, traces: Sequence[Trace], settings: Settings) -> "Nuisance":
-        choices = {name: getattr(settings, name) for name in NUISANCE}
+    def of(
+        cls,
+        traces: Sequence[Trace],
+        settings: Settings,
+        factors: Sequence[type[Factor]],
+        correlated: bool,
+    ) -> "Nuisance":
+        defaults = [_default_priors(trace, factors) for trace in traces]
+        choices = {name: getattr(settings, name, None) for name in defaults[0]}
+        positive = tuple(name for name, prior in defaults[0].items() if prior.positive)
+        if not any(trace.tilted for trace in traces):
+            del choices[AZIMUTH]
+        if not correlated:
+            del choices[CORRELATION]
         if not settings.heavy_tailed:
             choices["dof"] = math.inf
-        if settings.fixes("decay_us") and np.isinf(choices["decay_us"]).all():
+        if settings.fixes("decay_us") and np.isinf(np.asarray(settings.decay_us)).all():
             choices["stretch"] = 1.0
-        priors = {name: _prior(name, choice, traces) for name, choice in choices.items()}
+        priors = {n: _prior(n, choice, [d[n] for d in defaults]) for n, choice in choices.items()}
         origin, unit = np.transpose([readout_scale(trace) for trace in traces])
         priors["offset"][0] -= origin
         priors["offset"] /= unit
         priors["amplitude"] /= unit
         priors["noise"][0] /= unit
         priors["dof"][0] = np.minimum(priors["dof"][0], GAUSSIAN_DOF) - LEAST_DOF
-        for name in POSITIVE:
+        for name in positive:
             priors[name][0] = np.log(np.clip(priors[name][0], 1e-30, 1e30))
         fields = np.array([np.median(trace.field_gauss) for trace in traces])
         priors["field_shift"] = np.outer([0, settings.field_uncertainty_gauss], 1 / fields)
@@ -119,7 +132,7 @@ class Nuisance(eqx.Module):
         if paper:
             inferred = [PAPER_DECAY] if settings.decay_us is None else []
         centre, spread = ({name: p[row] for name, p in priors.items()} for row in (0, 1))
-        return cls(centre, spread, origin, unit, tuple(inferred), paper)  # type: ignore[arg-type]
+        return cls(centre, spread, origin, unit, tuple(inferred), positive, paper)  # type: ignore[arg-type]
 
     @property
     def priors(self) -> dict[str, Distribution]:
@@ -139,7 +152,17 @@ class Nuisance(eqx.Module):
         if name == "dof":
             # Far beyond this, float32 rounds 1 + χ²/ν to 1, and any bath would fit perfectly.
             return LEAST_DOF + jnp.exp(jnp.minimum(value, math.log(GAUSSIAN_DOF - LEAST_DOF)))
-        return jnp.exp(value) if name in POSITIVE else value
+        return jnp.exp(value) if name in self.positive else value
+
+    def rescaled(
+        self, params: Mapping[str, Array], factor: Array, shift: Array
+    ) -> dict[str, Array]:
+        """With the amplitude multiplied and the offset shifted, as far as they are inferred."""
+        changes = {"amplitude": (factor - 1) * self.value("amplitude", params), "offset": shift}
+        return {
+            name: z + changes[name] / self.spread[name] if name in changes else z
+            for name, z in params.items()
+        }
 
     def physical(self, params: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, Any]:
         """Every value in the traces' own units, for draws of the given `shape`. On the host."""
@@ -147,7 +170,7 @@ class Nuisance(eqx.Module):
         for name, centre in self.centre.items():
             z = np.asarray(params.get(name, np.zeros((*shape, centre.size))), float)
             value = np.asarray(centre + self.spread[name] * z)
-            values[name] = np.exp(value) if name in POSITIVE else value
+            values[name] = np.exp(value) if name in self.positive else value
         if PAPER_DECAY in params:
             values["decay_us"] = 1e3 * np.asarray(params[PAPER_DECAY], float)
         for name in ("offset", "amplitude", "noise"):
@@ -169,14 +192,14 @@ class Nuisance(eqx.Module):
             value = values[name] - {"offset": self.origin, "dof": LEAST_DOF}.get(name, 0.0)
             if name in ("offset", "amplitude", "noise"):
                 value = value / self.unit
-            if name in POSITIVE:
+            if name in self.positive:
                 value = np.log(np.clip(value, 1e-30, 1e30))
             spread = np.where(self.spread[name] > 0, self.spread[name], np.inf)  # idle: z = 0
             params[name] = np.clip((value - self.centre[name]) / spread, -8, 8)
         return params
 
     def start(
-        self, traces: Sequence[Trace], rng: np.random.Generator, replicas: int
+        self, traces: Sequence[Trace], rng: np.random.Generator, replicas: int, rungs: int = 1
     ) -> dict[str, np.ndarray]:
         """Scattered values that suit a bath with no spins in it yet."""
         shape = (replicas, len(traces))
@@ -185,8 +208,8 @@ class Nuisance(eqx.Module):
         if self.damp_whole:
             values["decay_us"] = rng.uniform(1.0, 1e3, shape)
         if "amplitude" in self.inferred:
-            # Some replicas start upside down, in case the guess is.
-            upright = rng.random(shape) < 0.8
+            # Some hot replicas start upside down, in case the guess is.
+            upright = (rng.random(shape) < 0.8) | (np.arange(replicas) % rungs == 0)[:, None]
             top = np.where(upright, top, top - depth)
             values["amplitude"] = np.where(upright, depth, -depth) * rng.uniform(0.5, 1, shape)
         values["offset"] = top - values["amplitude"]

@@ -1,7 +1,7 @@
 """The data of all traces as one padded vector, and the distribution of its noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hmcjax.mcmc.likelihoods import log_student_peak
+from hmcjax.mcmc.engine import log_student_peak
 from hmcjax.physics.trace import Trace
 
 FEWEST_PADDED_POINTS = 64
+# One logarithm serves the product of this many of Student's terms. It overflows float32 only if
+# they all lie 10⁵ times the noise from the data.
+_TERMS_PER_LOG = 4
 
 
 def padded_length(points: int) -> int:
@@ -22,12 +25,21 @@ def padded_length(points: int) -> int:
     return points + -points % step
 
 
+def _follows(trace: Trace) -> np.ndarray:
+    """A gap of over two usual steps of τ, or any change of setting, starts a new sweep."""
+    others = np.column_stack([trace.pulses, trace.field_gauss, trace.levels, trace.tilt_deg])
+    steps = np.diff(trace.tau_us)
+    usual = np.median(np.abs(steps)) if steps.size else 0.0
+    adjacent = (steps >= 0) & (steps <= 2.5 * usual) & ~np.diff(others, axis=0).any(axis=1)
+    return np.append(0.0, adjacent)
+
+
 class Observations(eqx.Module):
     """Padding has zero weight. Signals are divided by `unit`, and have `origin` taken off."""
 
     signal: Float[Array, " point"]
     weight: Float[Array, " point"]  # the trace's median error bar over this point's
-    log_tau: Float[Array, " point"]
+    follows: Float[Array, " point"]  # 1 where the point before is its neighbour in one sweep
     trace_of: Int[Array, " point"]
     membership: Float[Array, "point trace"]
     count: Float[Array, " trace"]
@@ -49,13 +61,13 @@ class Observations(eqx.Module):
         weight = np.concatenate(
             [np.ones(len(t)) if t.noise is None else np.median(t.noise) / t.noise for t in traces]
         )
-        log_tau = np.log(np.maximum(np.concatenate([t.tau_us for t in traces]), 1e-30))
         constant = float(np.log(weight / (unit[trace_of] * math.sqrt(math.tau))).sum())
         spare = (0, length - count.sum())
-        columns = np.pad(signal, spare), np.pad(weight, spare), np.pad(log_tau, spare, "edge")
+        columns = np.pad(signal, spare), np.pad(weight, spare)
+        follows = np.pad(np.concatenate([_follows(trace) for trace in traces]), spare)
         membership = np.pad(np.eye(len(traces))[trace_of], (spare, (0, 0)))
         rest = np.pad(trace_of, spare, "edge"), membership, 1.0 * count, constant, heavy_tailed
-        return cls(*columns, *rest)  # type: ignore[arg-type]
+        return cls(*columns, follows, *rest)  # type: ignore[arg-type]
 
     def per_point(self, values: Float[Array, " trace"]) -> Array:
         return values[0] if self.count.size == 1 else values[self.trace_of]
@@ -65,16 +77,30 @@ class Observations(eqx.Module):
         # XLA runs a product with ones several times faster on CPUs than a fused sum.
         return jnp.matmul(values, self.membership, precision=jax.lax.Precision.HIGHEST)
 
+    def innovations(self, residual: Array, correlation: Array) -> Float[Array, " point"]:
+        """What is new in each residual: less `correlation` times the one before."""
+        return residual - self.per_point(correlation) * self.follows * jnp.pad(
+            residual[:-1], (1, 0)
+        )
+
+    def misfit(self, noise: Array, dof: Array) -> Callable[[Array], Float[Array, ""]]:
+        """The part of −log L that depends on the residuals, as a function of them."""
+        if not self.heavy_tailed:
+            return lambda r: 0.5 * jnp.sum(self.per_trace((r * self.weight) ** 2) / noise**2)
+        spread, power = self.weight**2 * self.per_point(1 / (dof * noise**2)), (dof + 1) / 2
+        if self.count.size > 1 or self.signal.size % _TERMS_PER_LOG:
+            return lambda r: jnp.sum(power * self.per_trace(jnp.log(1 + r * r * spread)))
+
+        def folded(residual: Array) -> Float[Array, ""]:
+            terms = jnp.split(1 + residual * residual * spread, _TERMS_PER_LOG)
+            return power[0] * jnp.log(math.prod(terms)).sum()
+
+        return folded
+
     def log_likelihood(self, residual: Array, noise: Array, dof: Array) -> Float[Array, ""]:
         """Gaussian, or Student's t with `dof` degrees of freedom, at the scale `noise`."""
-        square, norm = (residual * self.weight) ** 2, -jnp.log(noise)
-        if self.heavy_tailed:
-            spread = self.per_point(1 / (dof * noise**2))
-            misfit = (dof + 1) * self.per_trace(jnp.log(1 + square * spread))
-            norm += log_student_peak(dof)
-        else:
-            misfit = self.per_trace(square) / noise**2
-        return self.constant + jnp.sum(self.count * norm - 0.5 * misfit)
+        norm = (log_student_peak(dof) if self.heavy_tailed else 0.0) - jnp.log(noise)
+        return self.constant + jnp.sum(self.count * norm) - self.misfit(noise, dof)(residual)
 
     def precision(self, residual: Array, noise: Array, dof: Array) -> Float[Array, " point"]:
         """The weights of the Gaussian that touches the likelihood at these residuals."""

@@ -1,18 +1,25 @@
 """Where one spin may be: on a site, near a site, or anywhere."""
 
+import abc
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from hmcjax.mcmc.distributions import Categorical, Distribution
-from hmcjax.mcmc.prior import ItemPrior, log_set_totals
-from hmcjax.mcmc.slots import Item, uniform_index
+from hmcjax.mcmc import Categorical, Distribution
+from hmcjax.mcmc.engine import Item, ItemPrior, log_set_totals, uniform_index
+from hmcjax.model.lines import LINES, LinePrior
+from hmcjax.physics.precession import Nucleus
 from hmcjax.physics.sites import Sites
 
 GROUP = 32  # weights are drawn from in two levels, so their number is padded to a multiple of this
 FREE_SCALE_KHZ = 30.0
 A_PERP_ERROR_FACTOR = 2.0
+STRONGEST_KHZ = 3000.0
+_HASH_MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32)
 
 
 def _first_past(weights: Float[Array, " choice"], uniform: Float[Array, ""]) -> Int[Array, ""]:
@@ -34,7 +41,8 @@ def padded_orbits(values: np.ndarray, fill: float = 0) -> np.ndarray:
     return np.pad(values, spare, constant_values=fill)
 
 
-def _odds(sites: Sites) -> np.ndarray:
+def site_odds(sites: Sites) -> np.ndarray:
+    """That each site holds a spin."""
     abundance = np.clip(sites.abundance, 1e-12, 1 - 1e-6)
     return abundance / (1 - abundance)
 
@@ -43,13 +51,13 @@ def count_weights(sites: Sites, capacity: int, kind: str) -> np.ndarray:
     """p(k) up to a factor: uniform, or that of sites filled at their isotope's abundance."""
     if kind == "uniform":
         return np.ones(capacity + 1)
-    log_weights = log_set_totals(_odds(sites), capacity)
+    log_weights = log_set_totals(site_odds(sites), capacity)
     return np.exp(np.maximum(log_weights - log_weights.max(), -600))
 
 
 def coupling_limit_khz(sites: Sites) -> float:
     """The bound on |A∥| and A⊥ off the table."""
-    return float(max(1.2 * np.abs([sites.a_par_khz, sites.a_perp_khz]).max(), 4 * FREE_SCALE_KHZ))
+    return float(max(1.2 * np.abs([sites.a_par_khz, sites.a_perp_khz]).max(), STRONGEST_KHZ))
 
 
 class Orbits(eqx.Module):
@@ -73,7 +81,7 @@ class Orbits(eqx.Module):
 
     @classmethod
     def of_sites(cls, sites: Sites) -> "Orbits":
-        site = Categorical(len(sites), _odds(sites), exclusive=True)
+        site = Categorical(len(sites), site_odds(sites), exclusive=True)
         return cls.of(site, sites.orbit, sites.isotope)
 
     def member(self, orbit: Int[Array, ""], uniform: Float[Array, ""]) -> Int[Array, ""]:
@@ -83,16 +91,36 @@ class Orbits(eqx.Module):
 
 class SpinPrior(ItemPrior):
     orbits: Orbits
+    # In a tilted field: each site's bearing in radians, and then its `Nucleus.in_plane_khz`.
+    frames: Float[Array, "4 site"] | None
 
     @property
     def parts(self) -> dict[str, Distribution]:
         return {"site": self.orbits.site}
 
+    @property
+    @abc.abstractmethod
+    def vacant(self) -> dict[str, Any]:
+        """Harmless values for an empty slot."""
+
+    @abc.abstractmethod
+    def couplings(self, item: Item) -> tuple[Array, Array]: ...
+
     def isotope(self, item: Item) -> Int[Array, "..."]:
         return self.orbits.isotope[self.orbits.of_site[item["site"]]]
 
-    def couplings(self, item: Item) -> tuple[Array, Array]:
-        return item["a_par_khz"], item["a_perp_khz"]
+    def site(self, item: Item) -> Int[Array, ""]:
+        """The site that a result gives for this spin."""
+        return item["site"]
+
+    def nucleus(self, item: Item, azimuth: Any) -> Nucleus:
+        """`azimuth` is that of a tilted field, in radians."""
+        splitting, width = (jnp.exp(item[name]) if name in item else 0.0 for name in LINES)
+        nucleus = Nucleus(*self.couplings(item), splitting, width)
+        if self.frames is None:
+            return nucleus
+        bearing, rr, tt, rt = self.frames[:, item["site"]]
+        return nucleus._replace(azimuth=azimuth - bearing, in_plane_khz=(rr, tt, rt))
 
 
 class TablePrior(SpinPrior):
@@ -100,6 +128,10 @@ class TablePrior(SpinPrior):
 
     a_par_khz: Float[Array, " site"]
     a_perp_khz: Float[Array, " site"]
+
+    @property
+    def vacant(self) -> dict[str, Any]:
+        return {"site": np.int32(0)}
 
     @property
     def uniforms(self) -> int:
@@ -116,7 +148,12 @@ class TablePrior(SpinPrior):
 
 
 class ContinuousPrior(SpinPrior):
-    """A site, and then A∥ and A⊥ from Cauchy distributions about its own, cut to a box."""
+    """A∥ and A⊥ from Cauchy distributions about those of a site, cut to a box, and then a splitting
+    and a width if there are `lines`.
+
+    Spins are independent, so two may share a site, as 1% of the prior does at natural abundance.
+    In an aligned field the site has no other effect: it is summed over, and a slot has none.
+    """
 
     centre: Float[Array, "2 orbit"]
     scale: Float[Array, "2 orbit"]
@@ -124,42 +161,75 @@ class ContinuousPrior(SpinPrior):
     angle_span: Float[Array, "2 orbit"]
     peak: Float[Array, " orbit"]  # the density of the whole orbit at its centre
     limit_khz: float
+    lines: LinePrior | None
+    isotopes: int = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, orbits: Orbits, centre: np.ndarray, scale: np.ndarray, limit_khz: float
+        cls,
+        orbits: Orbits,
+        frames: np.ndarray | None,
+        centre: np.ndarray,
+        scale: np.ndarray,
+        limit_khz: float,
+        lines: LinePrior | None,
     ) -> "ContinuousPrior":
         centre, scale = padded_orbits(centre), padded_orbits(scale, 1)
         first = np.arctan((np.array([[-limit_khz], [0.0]]) - centre) / scale)
         span = np.arctan((limit_khz - centre) / scale) - first
-        peak = orbits.weight / (scale * span).prod(axis=0)
-        return cls(orbits, centre, scale, first, span, peak, limit_khz)  # type: ignore[arg-type]
+        peak, isotopes = orbits.weight / (scale * span).prod(axis=0), int(orbits.isotope.max()) + 1
+        return cls(orbits, frames, centre, scale, first, span, peak, limit_khz, lines, isotopes)  # type: ignore[arg-type]
+
+    @property
+    def vacant(self) -> dict[str, Any]:
+        lines = {} if self.lines is None else dict(zip(LINES, (4.0, 3.0), strict=True))
+        site = {} if self.frames is None else {"site": np.int32(0)}
+        return {"isotope": np.int32(0), "a_par_khz": 0.0, "a_perp_khz": 1.0, **site, **lines}
+
+    @property
+    def parts(self) -> dict[str, Distribution]:
+        return {}
 
     @property
     def uniforms(self) -> int:
-        return 5
+        return 7
 
-    def near(self, orbit: Int[Array, ""], uniform: Float[Array, " 2"]) -> Float[Array, " 2"]:
-        angle = self.first_angle[:, orbit] + uniform * self.angle_span[:, orbit]
-        couplings = self.centre[:, orbit] + self.scale[:, orbit] * jnp.tan(angle)
-        return jnp.clip(couplings, jnp.stack([-self.limit_khz, 0.0]), self.limit_khz)
+    def couplings(self, item: Item) -> tuple[Array, Array]:
+        return item["a_par_khz"], item["a_perp_khz"]
 
-    def draw(self, uniform: Float[Array, " 5"]) -> Item:
+    def isotope(self, item: Item) -> Int[Array, "..."]:
+        return item["isotope"] if self.isotopes > 1 else jnp.zeros_like(item["isotope"])
+
+    def draw_lines(self, isotope: Array, uniform: Float[Array, " 2"]) -> Item:
+        return {} if self.lines is None else self.lines.draw(isotope, uniform)
+
+    def log_lines(self, item: Item, isotope: Array) -> Array:
+        return jnp.zeros(()) if self.lines is None else self.lines.log_prob(item, isotope)
+
+    def draw(self, uniform: Float[Array, " 7"]) -> Item:
         orbit = draw_index(self.orbits.weight, uniform[:2])
-        a_par, a_perp = self.near(orbit, uniform[3:])
-        site = self.orbits.member(orbit, uniform[2])
-        return {"site": site, "a_par_khz": a_par, "a_perp_khz": a_perp}
+        angle = self.first_angle[:, orbit] + uniform[2:4] * self.angle_span[:, orbit]
+        couplings = self.centre[:, orbit] + self.scale[:, orbit] * jnp.tan(angle)
+        a_par, a_perp = jnp.clip(couplings, jnp.stack([-self.limit_khz, 0.0]), self.limit_khz)
+        item = {"isotope": self.orbits.isotope[orbit], "a_par_khz": a_par, "a_perp_khz": a_perp}
+        if self.frames is not None:
+            item["site"] = self.orbits.member(orbit, uniform[4])
+        return item | self.draw_lines(item["isotope"], uniform[5:])
 
-    def inside(self, a_par: Array, a_perp: Array) -> Array:
-        return (jnp.abs(a_par) <= self.limit_khz) & (a_perp >= 0) & (a_perp <= self.limit_khz)
+    def _boxed(self, log_density: Array, a_par: Array, a_perp: Array) -> Array:
+        inside = (jnp.abs(a_par) <= self.limit_khz) & (a_perp >= 0) & (a_perp <= self.limit_khz)
+        return jnp.where(inside, log_density, -jnp.inf)
 
-    def _log_density(self, item: Item) -> Float[Array, ""]:
+    def log_on_site(self, item: Item) -> Float[Array, ""]:
+        """The log density of the site and the couplings together."""
         orbit = self.orbits.of_site[item["site"]]
         offset = (jnp.stack(self.couplings(item)) - self.centre[:, orbit]) / self.scale[:, orbit]
-        return jnp.log(self.peak[orbit] / (self.orbits.size[orbit] * jnp.prod(1 + offset**2)))
+        density = self.peak[orbit] / (self.orbits.size[orbit] * jnp.prod(1 + offset**2))
+        return self._boxed(jnp.log(density), *self.couplings(item))
 
     def log_prob(self, item: Item) -> Float[Array, ""]:
-        return jnp.where(self.inside(*self.couplings(item)), self._log_density(item), -jnp.inf)
+        own = self.log_marginal(item) if self.frames is None else self.log_on_site(item)
+        return own + self.log_lines(item, self.isotope(item))
 
     def by_orbit(
         self,
@@ -173,33 +243,36 @@ class ContinuousPrior(SpinPrior):
         height = self.peak * scale[0] * scale[1] * wide[0] * wide[1]
         along, across = a_par - self.centre[0], a_perp - self.centre[1]
         density = height / ((wide[0] ** 2 + along**2) * (wide[1] ** 2 + across**2))
+        if self.isotopes == 1:
+            return density
         return jnp.where(self.orbits.isotope == isotope, density, 0.0)
 
-    def labelled(
+    def log_marginal(self, item: Item) -> Float[Array, ""]:
+        """The log density of the couplings and the isotope, summed over the sites."""
+        by_orbit = self.by_orbit(*self.couplings(item), self.isotope(item))
+        # XLA runs a product with ones several times faster on CPUs than a fused sum.
+        density = jnp.matmul(by_orbit, jnp.ones_like(by_orbit), precision=jax.lax.Precision.HIGHEST)
+        return self._boxed(jnp.log(density), *self.couplings(item))
+
+    def draw_site(self, item: Item, uniform: Float[Array, " 3"]) -> Int[Array, ""]:
+        """From p(site | couplings, isotope)."""
+        orbit = draw_index(self.by_orbit(*self.couplings(item), self.isotope(item)), uniform[:2])
+        return self.orbits.member(orbit, uniform[2])
+
+    def placed(
         self, a_par: Array, a_perp: Array, isotope: Array, uniform: Float[Array, " 3"]
     ) -> Item:
-        """A spin with these couplings, on a site drawn from p(site | couplings, isotope)."""
-        orbit = draw_index(self.by_orbit(a_par, a_perp, isotope), uniform[:2])
-        site = self.orbits.member(orbit, uniform[2])
-        return {"site": site, "a_par_khz": a_par, "a_perp_khz": a_perp}
+        """A spin with these couplings. Where slots have a site, it comes from `draw_site`."""
+        item = {"isotope": isotope.astype(jnp.int32), "a_par_khz": a_par, "a_perp_khz": a_perp}
+        return item if self.frames is None else item | {"site": self.draw_site(item, uniform)}
 
-    def log_label(self, item: Item, isotope: Array) -> Float[Array, ""]:
-        """The log probability with which `labelled` gives this site."""
-        total = self.by_orbit(*self.couplings(item), isotope).sum()
-        return self._log_density(item) - jnp.log(total)
-
-
-def spin_prior(sites: Sites, couplings: str) -> SpinPrior:
-    limit = coupling_limit_khz(sites)
-    if couplings == "table":
-        return TablePrior(Orbits.of_sites(sites), sites.a_par_khz, sites.a_perp_khz)  # type: ignore
-    if couplings == "relaxed":
-        centre = np.stack([sites.orbit_a_par_khz, sites.orbit_a_perp_khz])
-        scale = np.outer([1, A_PERP_ERROR_FACTOR], sites.orbit_error_khz)
-        return ContinuousPrior.of(Orbits.of_sites(sites), centre, scale, limit)
-    # With no lattice, each isotope has one broad "site" that any number of spins may share.
-    kinds = np.arange(len(sites.isotopes))
-    share = np.bincount(sites.isotope, _odds(sites), kinds.size) + 1e-12
-    orbits = Orbits.of(Categorical(kinds.size, share), kinds, kinds)
-    shape = (2, kinds.size)
-    return ContinuousPrior.of(orbits, np.zeros(shape), np.full(shape, FREE_SCALE_KHZ), limit)
+    def site(self, item: Item) -> Int[Array, ""]:
+        if self.frames is not None:
+            return item["site"]
+        # The couplings' last bits are as good as random, and keep a draw a function of its point.
+        bits = jax.lax.bitcast_convert_type(
+            jnp.add(*self.couplings(item)).astype(jnp.float32), jnp.uint32
+        )
+        mixed = bits * _HASH_MULTIPLIERS
+        mixed = (mixed ^ (mixed >> 15)) * _HASH_MULTIPLIERS
+        return self.draw_site(item, ((mixed >> 9) + 0.5) / 2**23)

@@ -1,42 +1,89 @@
-"""The two schedules, the fast default and the paper's, and how long each runs.
+"""The cycles of moves, and how long each runs.
 
 Lengths follow from the problem's size alone, never from a clock, so a seed fixes the draws.
 """
 
 import math
-from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmcjax.mcmc.birth_death import BirthDeath
-from hmcjax.mcmc.devices import devices
-from hmcjax.mcmc.run import Length
-from hmcjax.mcmc.schedule import Block, Schedule
-from hmcjax.mcmc.tempering import AdaptiveLadder, FixedLadder
-from hmcjax.mcmc.walks import DiscreteWalk, RandomWalk
+from hmcjax.mcmc import (
+    AdaptiveLadder,
+    BirthDeath,
+    Block,
+    DiscreteWalk,
+    FixedLadder,
+    RandomWalk,
+    Schedule,
+)
+from hmcjax.mcmc.engine import DRAWS_PER_CHUNK, Length
+from hmcjax.model.known import KNOWN
+from hmcjax.model.moves.births import Births
 from hmcjax.model.moves.heat_bath import HeatBath, SampledHeatBath
-from hmcjax.model.moves.local import AxisWalk, CouplingWalk, KnownWalk
-from hmcjax.model.moves.pairs import PairMove
+from hmcjax.model.moves.local import AxisWalk, AzimuthWalk, FactorJump, KnownWalk
+from hmcjax.model.moves.pairs import Pairs
 from hmcjax.model.moves.readout import ReadoutMove, moved_names
 from hmcjax.model.moves.regroup import LARGEST_GROUP, Regroup
-from hmcjax.model.moves.tiles import TileHeatBath
-from hmcjax.model.nuisance import PAPER_DECAY
-from hmcjax.model.response import LONGEST_UNSAMPLED, Resolution
+from hmcjax.model.moves.walk import Walk
+from hmcjax.model.moves.wide import SpinMoves
+from hmcjax.model.nuisance import AZIMUTH, PAPER_DECAY
+from hmcjax.model.resolution import Resolution
+from hmcjax.model.response import LONGEST_UNSAMPLED
+from hmcjax.model.search.rounds import WindowSearch
 from hmcjax.model.settings import Settings
-from hmcjax.model.spin_model import KNOWN, SpinModel
-from hmcjax.physics.sites import Sites, gammas_of
-from hmcjax.physics.trace import Trace, join
+from hmcjax.model.spin_model import SpinModel
+from hmcjax.model.width import Device, Width, width_for
+from hmcjax.physics.sites import Sites
 
-KEPT_DRAWS = 500  # of each ensemble, warm-up included
+KEPT_DRAWS = 500  # of each ensemble on a table, warm-up included
 SHORT_TRACE = 512  # points; beyond it, more sweeps do more good than more rungs
 PAPER_CYCLES = 143  # of 175 steps: 25,000 in all, and 10,000 of them burn-in
 PAPER_BURN_IN = 0.4
 PAPER_RUNGS = 10
+_TABLES_PER_ACCELERATOR = 16
+# Off the table. A sweep makes two of these cycles of walks, births, walks and pair moves.
+TURNS, _CYCLES = (0, 1, 0, 2), 2
+# Few dips overlap in a crowd, which two hotter replicas help to rearrange. Many would need so many
+# rungs that more ensembles, each from its own search, are the better buy.
+_MANY_DIPS, _BETAS = 100, (1.0, 0.8, 0.64)
+_SEARCHED_DRAWS, _FEWEST_WINDOWS = 40, 10
+_BATH_SPAN_KHZ = 60.0  # of the detunings of most spins
+
+
+class Size(NamedTuple):
+    """What the length and width of a run follow from."""
+
+    points: int
+    padded: int
+    resolution: Resolution
+
+    @property
+    def dips(self) -> float:
+        """How many fit side by side where most spins are."""
+        return float(np.clip(np.sum(_BATH_SPAN_KHZ / self.resolution.dip_khz[:, 0]), 25, 600))
 
 
 def _known_blocks(model: SpinModel) -> list[Block]:
     known = model.prior.params.parts.get(KNOWN)
-    return [] if known is None else [Block(KnownWalk(), math.ceil(known.shape[0] / 4))]
+    return (
+        []
+        if known is None
+        else [Block(KnownWalk(), math.ceil(known.shape[0] * known.shape[1] / 8))]
+    )
+
+
+def _nuisance_blocks(model: SpinModel, settings: Settings, jumps: int = 1) -> list[Block]:
+    blocks = _known_blocks(model)
+    if moved_names(model):
+        blocks.append(Block(ReadoutMove(), model.data.count.size))
+    if model.sharp_names:
+        blocks.append(Block(FactorJump(), jumps))
+    if AZIMUTH in model.nuisance.inferred:
+        blocks.append(Block(AzimuthWalk()))
+    if settings.refines_axis:
+        blocks.append(Block(AxisWalk()))
+    return blocks
 
 
 def paper_schedule(model: SpinModel, sites: Sites, settings: Settings) -> Schedule:
@@ -48,63 +95,79 @@ def paper_schedule(model: SpinModel, sites: Sites, settings: Settings) -> Schedu
 
 
 def rung_count(points: int, settings: Settings) -> int:
-    if settings.preset == "paper":
-        return PAPER_RUNGS
-    if settings.couplings == "table":
-        return 12 if points > SHORT_TRACE else 20
-    return 8 if points > SHORT_TRACE else 12
+    return PAPER_RUNGS if settings.preset else 12 if points > SHORT_TRACE else 20
 
 
 def _hottest(model: SpinModel) -> float:
     """The β at which the data weigh about as much as a few points would."""
     data, nuisance = model.data, model.nuisance
-    pull = np.asarray(data.count)
+    misfit = np.asarray(data.count)  # the χ² of a model with no spins
     if "noise" not in nuisance.inferred:
         scatter = np.bincount(data.trace_of, np.asarray(data.signal * data.weight) ** 2)
-        pull = np.maximum(pull, scatter / np.exp(2 * np.asarray(nuisance.centre["noise"])))
-    return float(np.clip(20 / pull.sum(), 1e-14, 0.05))
+        misfit = np.maximum(misfit, scatter / np.exp(2 * np.asarray(nuisance.centre["noise"])))
+    return float(np.clip(20 / misfit.sum(), 1e-14, 0.05))
 
 
-def default_schedule(model: SpinModel, settings: Settings) -> Schedule:
-    if settings.couplings == "table":
-        blocks = [Block(HeatBath(), 8, swaps=True)]
-        if model.response.sample is not None:
-            blocks = [Block(SampledHeatBath(), 6, swaps=True), Block(HeatBath())]
-        if settings.capacity >= LARGEST_GROUP:
-            blocks.append(Block(Regroup(), 3 if model.response.sample is None else 20))
-    else:
-        blocks = [Block(TileHeatBath(), 3), Block(BirthDeath(), 2)]
-        if settings.capacity > 1:
-            blocks.append(Block(PairMove(), 2))
-        blocks.append(Block(CouplingWalk(), 8, swaps=True))
-    blocks += _known_blocks(model)
-    if moved_names(model):
-        blocks.append(Block(ReadoutMove(), model.data.count.size))
-    if settings.refines_axis:
-        blocks.append(Block(AxisWalk()))
+def table_schedule(model: SpinModel, settings: Settings) -> Schedule:
+    blocks = [Block(HeatBath(), 8, swaps=True)]
+    if model.response.sample is not None:
+        blocks = [Block(SampledHeatBath(), 6, swaps=True), Block(HeatBath())]
+    if settings.capacity >= LARGEST_GROUP:
+        blocks.append(Block(Regroup(), 3 if model.response.sample is None else 20))
     rungs, hottest = rung_count(model.data.signal.size, settings), _hottest(model)
-    # Each continuous coupling narrows the steps that swap, and long traces resolve many.
-    gap = 0.12 if model.data.signal.size > SHORT_TRACE else 0.35
-    if settings.couplings == "table":
-        gap = 10 / (rungs - 1)
-    return Schedule(blocks, AdaptiveLadder(rungs, hottest, 0.6, min(1, 10 * hottest), gap))
+    ladder = AdaptiveLadder(rungs, hottest, 0.6, min(1, 10 * hottest), 10 / (rungs - 1))
+    return Schedule(blocks + _nuisance_blocks(model, settings), ladder)
 
 
-def _sweeps(traces: Sequence[Trace], sites: Sites, settings: Settings) -> float:
-    if settings.couplings == "table":
-        # A long trace leaves fewer baths to tell apart, and its sweeps hold more steps.
-        return 750 if sum(map(len, traces)) <= LONGEST_UNSAMPLED else 250
-    # Finer dips mean more tiles to search, and more modes to leave.
-    gammas = gammas_of(sites.isotopes)
-    cell_khz = float(Resolution.of(join(traces), gammas).cell_khz[0, 0])
-    return min(10_000 / math.sqrt(cell_khz), 30_000)
+def table_width(settings: Settings) -> Width:
+    """Each defect has large tables of its own, so a CPU core takes one at a time."""
+    device = Device.present()
+    defects = device.number * (1 if device.platform == "cpu" else _TABLES_PER_ACCELERATOR)
+    return Width(1, settings.ensembles or max(2, device.number), defects)
 
 
-def run_length(traces: Sequence[Trace], sites: Sites, settings: Settings) -> Length:
-    paper = settings.preset == "paper"
-    sweeps = settings.effort * (PAPER_CYCLES if paper else _sweeps(traces, sites, settings))
+def table_length(points: int, settings: Settings) -> Length:
+    # A long trace leaves fewer baths to tell apart, and its sweeps hold more steps.
+    cycles = PAPER_CYCLES if settings.preset else 750 if points <= LONGEST_UNSAMPLED else 250
+    sweeps = settings.effort * cycles
     thin = max(1, math.floor(sweeps / KEPT_DRAWS + 0.5))
     kept = max(round(sweeps / thin), 8)
-    warmup = round(kept * (PAPER_BURN_IN if paper else 0.5))
-    ensembles = settings.ensembles or max(2, len(devices()))
-    return Length(ensembles, warmup, settings.draws or kept - warmup, thin)
+    warmup = round(kept * (PAPER_BURN_IN if settings.preset else 0.5))
+    return Length(table_width(settings).ensembles, warmup, settings.draws or kept - warmup, thin)
+
+
+def continuous_rungs(size: Size) -> int:
+    return 1 if size.dips > _MANY_DIPS else len(_BETAS)
+
+
+def continuous_width(size: Size, settings: Settings) -> Width:
+    rungs = continuous_rungs(size)
+    shape = size.padded, settings.capacity, rungs
+    return width_for(Device.present(), *shape, settings.ensembles, least=4 if rungs == 1 else 2)
+
+
+def _whole_chunks(draws: float) -> int:
+    return DRAWS_PER_CHUNK * max(1, round(draws / DRAWS_PER_CHUNK))
+
+
+def continuous_length(size: Size, settings: Settings) -> Length:
+    """Finer dips take longer to settle. `draws` is the cap of a run that stops itself."""
+    thin = max(2, round(math.sqrt(size.dips) / 3))
+    warmup = _whole_chunks(settings.effort * (_SEARCHED_DRAWS + size.dips / 2))
+    cap = _whole_chunks(settings.effort * 800)
+    return Length(continuous_width(size, settings).ensembles, warmup, settings.draws or cap, thin)
+
+
+def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Schedule:
+    turns: Any = np.array(TURNS, np.int32)
+    lanes = min(continuous_width(size, settings).lanes, 2 * settings.capacity)
+    kinds = Walk(), Births(), Pairs()
+    blocks = [Block(SpinMoves(kinds, turns, lanes), _CYCLES, swaps=True)]
+    if model.has_correction:  # which judges runs of one reversible step
+        blocks = [Block(SpinMoves((kind,), turns[:1], lanes), swaps=True) for kind in kinds]
+    blocks += _nuisance_blocks(model, settings, jumps=model.response.precessions[0].lines // 2 or 1)
+    warmup = continuous_length(size, settings).warmup
+    searched = min(warmup, _whole_chunks(settings.effort * _SEARCHED_DRAWS))
+    windows = max(_FEWEST_WINDOWS, round(size.dips / 4))
+    search = WindowSearch.of(model, windows, searched / warmup, 2 if size.dips <= _MANY_DIPS else 4)
+    return Schedule(blocks, FixedLadder(_BETAS[: continuous_rungs(size)]), search)

@@ -196,6 +196,13 @@ class Settings:
         "VALUE",
         checks.number_or_prior("above 2 (inf for Gaussian noise)", lambda x: x > 2, math.inf),
     )
+    correlation: Choice = _inferred(
+        "The share of a point's residual that carries over to the next τ, so that a smooth misfit "
+        "does not count as many independent points. It is 0 by default if noise or dof is given, "
+        "with table couplings, and with the Wasserstein term.",
+        "VALUE",
+        checks.number_or_prior("between -1 and 1", lambda x: abs(x) < 1),
+    )
     azimuth_deg: Choice = _inferred(
         "The direction of a tilted field around the defect's axis, in degrees from the sites' x "
         "axis. It has no effect without a tilt.",

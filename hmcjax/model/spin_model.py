@@ -1,6 +1,7 @@
 """The posterior over spin baths, as a target for the engine."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,41 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hmcjax.mcmc.prior import Prior
-from hmcjax.mcmc.slots import Slots
-from hmcjax.mcmc.state import Point, Proposal, State, select
-from hmcjax.mcmc.target import Target
+from hmcjax.mcmc.engine import Item, Point, Prior, Proposal, Slots, State, Target, select
+from hmcjax.model.known import KNOWN, KnownSpins
 from hmcjax.model.noise_floor import NoiseFloor
-from hmcjax.model.nuisance import AXIS, Nuisance
+from hmcjax.model.nuisance import AXIS, AZIMUTH, CORRELATION, Nuisance
 from hmcjax.model.observations import Observations
-from hmcjax.model.priors import ContinuousPrior
-from hmcjax.model.product import decode, encode
+from hmcjax.model.product import Product
 from hmcjax.model.response import Response
 from hmcjax.model.wasserstein import Wasserstein
+from hmcjax.physics.coherence import depth
+from hmcjax.physics.factors.envelope import Envelope
+from hmcjax.physics.factors.factor import Factor
+from hmcjax.physics.precession import Nucleus
 
-KNOWN = "known"
 Params = Mapping[str, Array]
 
 
-class KnownSpins(eqx.Module):
-    """Always present. Their couplings are centre + spread·z, with z among the parameters."""
-
-    centre: Float[Array, "spin 2"]
-    spread: Float[Array, "spin 2"]
-    isotope: Int[Array, " spin"]
-
-    def couplings(self, params: Mapping[str, Any]) -> Any:
-        return self.centre + self.spread * params.get(KNOWN, 0.0)
-
-
 class Cache(NamedTuple):
-    """The residual is `height` − `gain`·∏ M."""
+    """The residual is `above_offset` − `gain`·∏ M."""
 
-    total: Int[Array, " point"]  # the sum of all spins' codes
-    gain: Float[Array, " point"]  # amplitude · envelope · background
-    height: Float[Array, " point"]  # of the data over the offset
-    rows: Int[Array, "slot point"] | None  # each slot's code, unless the table has it
-    known_rows: Int[Array, "spin point"] | None
+    total: Array  # of all spins' rows: see `Product`
+    sharp: Array  # the product of the factors that are not smooth
+    gain: Float[Array, " point"]  # amplitude · ∏ factors
+    above_offset: Float[Array, " point"]  # the data less the offset
+    rows: Any  # each slot's row, or None if the table has them
+    known_rows: Array | None
 
 
 class Patch(NamedTuple):
@@ -56,10 +47,13 @@ class Patch(NamedTuple):
 
 
 class SpinModel(Target):
+    """signal = offset + amplitude · ∏ factors · ∏ M, with Gaussian or Student's t noise."""
+
     prior: Prior
     data: Observations
     response: Response
     nuisance: Nuisance
+    product: Product
     known: KnownSpins | None
     wasserstein: Wasserstein | None
     noise_floor: NoiseFloor | None
@@ -77,9 +71,7 @@ class SpinModel(Target):
     def start(self, rng: np.random.Generator, replicas: int) -> Point:
         """Empty baths, with the other parameters near the centres of their priors."""
         shape = (replicas, self.prior.capacity)
-        values = {"site": np.zeros(shape, np.int32)}
-        if isinstance(self.spin, ContinuousPrior):
-            values |= {"a_par_khz": np.zeros(shape), "a_perp_khz": np.ones(shape)}  # type: ignore
+        values = {name: np.full(shape, value) for name, value in self.spin.vacant.items()}
         rank = np.broadcast_to(np.arange(shape[1], dtype=np.int32), shape)
         parts = self.prior.params.parts.items()
         params = {name: rng.uniform(0.01, 0.3, (replicas, *part.shape)) for name, part in parts}
@@ -99,76 +91,110 @@ class SpinModel(Target):
         level = jnp.maximum(own.min(), own + 0.5 * jnp.log(factor))
         return eqx.tree_at(lambda model: model.nuisance.centre["noise"], self, level)
 
+    def at_points(self, name: str, params: Params) -> Array:
+        """A nuisance parameter's value at each point."""
+        return self.data.per_point(self.nuisance.value(name, params))
+
     def axis(self, params: Params) -> tuple[Array, Array] | None:
         """The shift of the field and the delay at each point, if either is inferred."""
         if not any(name in params for name in AXIS):
             return None
-        field_shift, delay = (self.data.per_point(self.nuisance.value(n, params)) for n in AXIS)
-        return field_shift, delay
+        return self.at_points(AXIS[0], params), self.at_points(AXIS[1], params)
+
+    def azimuth(self, params: Params) -> Any:
+        """Of a tilted field, in radians at each point."""
+        tilted = AZIMUTH in self.nuisance.centre
+        return jnp.radians(self.at_points(AZIMUTH, params)) if tilted else 0.0
 
     def noise(self, params: Params) -> tuple[Array, Array]:
         return self.nuisance.value("noise", params), self.nuisance.value("dof", params)
 
-    def losses(self, params: Params) -> tuple[Array, Array, Array]:
-        """n·log(τ/λ), and the exponents of the envelope and of the background."""
-        per_point, nuisance = self.data.per_point, self.nuisance
-        age = self.data.log_tau - per_point(nuisance.unbounded("decay_us", params))
-        age *= per_point(nuisance.value("stretch", params))
-        strength = per_point(nuisance.value("bath_strength", params))
-        return age, jnp.exp(jnp.minimum(age, 5.0)), strength * self.response.bath(self.axis(params))
+    def _factors(self, params: Params, smooth: bool) -> Iterator[tuple[Factor, Array]]:
+        axis = self.axis(params)
+        shifts = {} if axis is None else dict(zip(AXIS, axis, strict=True))
+        for factor in self.response.factors:
+            if factor.smooth == smooth:
+                own = {name: self.at_points(name, params) for name in factor.names}
+                yield factor, factor.value(shifts | own)
 
-    def _readout(self, params: Params) -> tuple[Array, Array]:
-        per_point, (_, decay, background) = self.data.per_point, self.losses(params)
-        offset = per_point(self.nuisance.value("offset", params))
-        gain = per_point(self.nuisance.value("amplitude", params)) * jnp.exp(-decay - background)
-        if self.nuisance.damp_whole:
-            origin = per_point(self.nuisance.origin / self.nuisance.unit)
-            offset = (offset + origin) * jnp.exp(-decay) - origin
+    @property
+    def sharp_names(self) -> tuple[str, ...]:
+        """The inferred parameters of the factors that are not smooth."""
+        names = (
+            name for factor in self.response.factors if not factor.smooth for name in factor.names
+        )
+        return tuple(name for name in names if name in self.nuisance.inferred)
+
+    def sharp(self, params: Params) -> Array:
+        return math.prod((value for _, value in self._factors(params, False)), start=jnp.ones(()))
+
+    def readout(self, params: Params, sharp: Array) -> tuple[Array, Array]:
+        """The cache's `gain` and `above_offset`."""
+        gain, offset = sharp * self.at_points("amplitude", params), self.at_points("offset", params)
+        for factor, value in self._factors(params, True):
+            gain = gain * value
+            if self.nuisance.damp_whole and isinstance(factor, Envelope):
+                origin = self.data.per_point(self.nuisance.origin / self.nuisance.unit)
+                offset = (offset + origin) * value - origin
         return gain, self.data.signal - offset
 
-    def _row(self, point: Point, index: Int[Array, ""]) -> Int[Array, " point"]:
-        item, held = point.slots.get(index), point.slots.holds(index)
-        if (codes := self.response.site_codes) is not None:
-            return codes[jnp.where(held, item["site"], codes.shape[0] - 1)]
-        a_par, a_perp = self.spin.couplings(item)
-        spin = a_par, jnp.where(held, a_perp, 0.0), self.spin.isotope(item)
-        return encode(self.response.depth(*spin, self.axis(point.params)))
+    def depth(self, nucleus: Nucleus, isotope: Array, params: Params) -> Float[Array, " point"]:
+        """1 − M of one nucleus."""
+        return depth(nucleus, self.response.precession(isotope, self.axis(params)))
 
-    def _known_row(self, params: Params, index: Int[Array, ""]) -> Int[Array, " point"]:
+    def row_of(self, item: Item, held: Array, params: Params) -> Array:
+        """The row of a spin, or that of none unless it is `held`."""
+        if (table := self.response.site_rows) is not None:
+            return table[jnp.where(held, item["site"], table.shape[0] - 1)]
+        nucleus = self.spin.nucleus(item, self.azimuth(params))
+        return self.product.row(held * self.depth(nucleus, self.spin.isotope(item), params))
+
+    def _slot_row(self, point: Point, index: Int[Array, ""]) -> Array:
+        return self.row_of(point.slots.get(index), point.slots.holds(index), point.params)
+
+    def _known_row(self, params: Params, index: Int[Array, ""]) -> Array:
         assert self.known is not None
-        a_par, a_perp = self.known.couplings(params)[index]
-        isotope = self.known.isotope[index]
-        return encode(self.response.depth(a_par, a_perp, isotope, self.axis(params)))
+        nucleus = self.known.nucleus(params, index)
+        return self.product.row(self.depth(nucleus, self.known.isotope[index], params))
 
-    def row(self, state: State, index: Int[Array, ""]) -> Int[Array, " point"]:
-        """The code of one slot, exactly as it stands in the total."""
-        rows = state.cache.rows
-        return self._row(state.point, index) if rows is None else rows[index]
+    def row(self, state: State, index: Int[Array, ""]) -> Array:
+        """The row of one slot, exactly as it stands in the total."""
+        if (rows := state.cache.rows) is None:
+            return self._slot_row(state.point, index)
+        return jnp.where(
+            state.point.slots.holds(index), rows[index], self.product.row(jnp.zeros(()))
+        )
 
     def residual(self, cache: Cache) -> Float[Array, " point"]:
-        return cache.height - cache.gain * decode(cache.total)
+        return cache.above_offset - cache.gain * self.product.value(cache.total)
 
-    def _log_likelihood(self, params: Params, cache: Cache) -> Float[Array, ""]:
+    def innovations(self, residual: Array, params: Params) -> Float[Array, " point"]:
+        """The part of each residual that is independent of the others."""
+        if CORRELATION not in self.nuisance.centre:
+            return residual
+        return self.data.innovations(residual, self.nuisance.value(CORRELATION, params))
+
+    def log_likelihood(self, params: Params, cache: Cache) -> Float[Array, ""]:
         noise, dof = self.noise(params)
-        total = self.data.log_likelihood(self.residual(cache), noise, dof)
+        total = self.data.log_likelihood(self.innovations(self.residual(cache), params), noise, dof)
         if self.noise_floor is not None:
             total -= 0.5 * jnp.sum(self.data.count * self.noise_floor.extra_square(noise))
         return self.weight * total
 
+    def total(self, rows: Array, known_rows: Array | None) -> Array:
+        totals = [self.product.total(part) for part in (rows, known_rows) if part is not None]
+        return totals[0] if known_rows is None else self.product.total(jnp.stack(totals))
+
     def evaluate(self, point: Point) -> tuple[Float[Array, ""], Cache]:
-        rows = jax.vmap(self._row, (None, 0))(point, jnp.arange(self.prior.capacity))
-        total, known_rows = rows.sum(axis=0, dtype=jnp.int32), None
+        rows = jax.vmap(self._slot_row, (None, 0))(point, jnp.arange(self.prior.capacity))
+        known_rows, tabulated = None, self.response.site_rows is not None
         if self.known is not None:
             indices = jnp.arange(self.known.isotope.size)
             known_rows = jax.vmap(self._known_row, (None, 0))(point.params, indices)
-            total += known_rows.sum(axis=0, dtype=jnp.int32)
-        cache = Cache(
-            total,
-            *self._readout(point.params),
-            rows if self.response.site_codes is None else None,
-            known_rows if KNOWN in point.params else None,
-        )
-        return self._log_likelihood(point.params, cache), cache
+        total, sharp = self.total(rows, known_rows), self.sharp(point.params)
+        readout = self.readout(point.params, sharp)
+        cache = Cache(total, sharp, *readout, None if tabulated else rows, known_rows)
+        return self.log_likelihood(point.params, cache), cache
 
     def reevaluate(self, state: State, proposal: Proposal) -> tuple[Float[Array, ""], Patch]:
         """A proposal that changes one known spin names it in its `hint`."""
@@ -176,19 +202,21 @@ class SpinModel(Target):
         changed = point.params_changed_from(state.point)
         touched = () if point.slots is state.point.slots else proposal.touched
         one_known = proposal.hint is not None and touched == ()
-        if touched is None or changed & set(AXIS) or (KNOWN in changed and not one_known):
+        if touched is None or changed & {*AXIS, AZIMUTH} or (KNOWN in changed and not one_known):
             log_likelihood, cache = self.evaluate(point)
             return log_likelihood, Patch(cache)
-        field, edits = "rows", [(i, self.row(state, i), self._row(point, i)) for i in touched]
+        field, edits = "rows", [(i, self.row(state, i), self._slot_row(point, i)) for i in touched]
         if KNOWN in changed:
             index, field = proposal.hint, "known_rows"
             edits = [(index, cache.known_rows[index], self._known_row(point.params, index))]
         for _, old, new in edits:
-            cache = cache._replace(total=cache.total - old + new)
+            cache = cache._replace(total=self.product.replaced(cache.total, old, new))
+        if changed & set(self.sharp_names):
+            cache = cache._replace(sharp=self.sharp(point.params))
         if changed - {KNOWN}:
-            gain, height = self._readout(point.params)
-            cache = cache._replace(gain=gain, height=height)
-        return self._log_likelihood(point.params, cache), Patch(cache, field, tuple(edits))
+            gain, above_offset = self.readout(point.params, cache.sharp)
+            cache = cache._replace(gain=gain, above_offset=above_offset)
+        return self.log_likelihood(point.params, cache), Patch(cache, field, tuple(edits))
 
     def commit(self, cache: Cache, patch: Patch, accepted: Bool[Array, ""]) -> Cache:
         cache = select(accepted, patch.cache, cache)
@@ -210,4 +238,8 @@ class SpinModel(Target):
 
     def record(self, state: State) -> dict[str, Array]:
         square = self.data.per_trace(self.residual(state.cache) ** 2) / self.data.count
-        return {"rms_residual": self.nuisance.unit * jnp.sqrt(square)}
+        extras, values = (
+            {"rms_residual": self.nuisance.unit * jnp.sqrt(square)},
+            state.point.slots.values,
+        )
+        return extras if "site" in values else extras | {"site": jax.vmap(self.spin.site)(values)}

@@ -8,7 +8,6 @@ wholly misplaced. A signal with no dips has its mass spread evenly, and data wit
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -36,6 +35,7 @@ def squared_distance(
 class Wasserstein(eqx.Module):
     zeta: float
     tau_us: Float[Array, " point"]
+    spans: tuple[tuple[int, int], ...] = eqx.field(static=True)  # of each trace, in the points
     level: Float[Array, " trace"]  # of full coherence, on the scale of `Observations`
     sign: Float[Array, " trace"]
     scale: Float[Array, " trace"]
@@ -53,18 +53,26 @@ class Wasserstein(eqx.Module):
         dips = np.maximum(np.sign(depth)[trace_of] * (level[trace_of] - data.signal), 0)
         spread = np.array([np.ptp(trace.tau_us) ** 2 / 12 or np.inf for trace in traces])
         scale = np.bincount(trace_of, (dips * data.weight) ** 2) / spread
-        return cls(float(zeta), np.exp(data.log_tau), level, np.sign(depth), scale)  # type: ignore
+        ends = np.cumsum([len(trace) for trace in traces]).tolist()
+        ends[-1] = trace_of.size  # with the padding, so that traces of like length compile once
+        tau_us = np.concatenate([trace.tau_us for trace in traces])
+        tau_us = np.pad(tau_us, (0, trace_of.size - tau_us.size), "edge")
+        spans = tuple(zip([0, *ends[:-1]], ends, strict=True))
+        return cls(float(zeta), tau_us, spans, level, np.sign(depth), scale)  # type: ignore
 
     def log_factor(
         self, data: Observations, model: Float[Array, " point"], noise: Float[Array, " trace"]
     ) -> Float[Array, ""]:
         """−ζ s W₂² / 2σ², summed over the traces."""
 
-        def one_trace(number: Array) -> Array:
-            own = (data.trace_of == number) & (data.weight > 0)
-            dips = self.sign[number] * (self.level[number] - jnp.stack([data.signal, model]))
-            masses = jnp.where(own, jnp.maximum(dips, _MASS_FLOOR), 0.0)
-            return squared_distance(self.tau_us, masses[0], masses[1])
+        def one_trace(number: int) -> Array:
+            # Each has a line of its own. On a shared one, the rounding of a cumulative sum would
+            # carry mass to another trace's points, far away.
+            own = slice(*self.spans[number])
+            signals = jnp.stack([data.signal[own], model[own]])
+            dips = self.sign[number] * (self.level[number] - signals)
+            masses = jnp.where(data.weight[own] > 0, jnp.maximum(dips, _MASS_FLOOR), 0.0)
+            return squared_distance(self.tau_us[own], masses[0], masses[1])
 
-        distances = jax.vmap(one_trace)(jnp.arange(self.level.size))
+        distances = jnp.stack([one_trace(number) for number in range(len(self.spans))])
         return -0.5 * self.zeta * jnp.sum(self.scale * distances / noise**2)

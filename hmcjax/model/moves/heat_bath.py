@@ -16,10 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from hmcjax.mcmc.move import Context, Move
-from hmcjax.mcmc.state import Proposal, State
+from hmcjax.mcmc.engine import Context, Move, Proposal, State
 from hmcjax.model.priors import draw_index
-from hmcjax.model.product import decode
 from hmcjax.model.spin_model import SpinModel
 
 REMOVAL_PROBABILITY = 0.75
@@ -27,8 +25,8 @@ REMOVAL_PROBABILITY = 0.75
 
 def gain_terms(state: State, model: SpinModel, rest: Int[Array, " point"]) -> tuple[Array, Array]:
     """The factors on D and on D², beside the spins whose codes sum to `rest`."""
-    coherent = state.cache.gain * decode(rest)
-    residual = state.cache.height - coherent
+    coherent = state.cache.gain * model.product.value(rest)
+    residual = state.cache.above_offset - coherent
     weight = -model.weight * model.data.precision(residual, *model.noise(state.point.params))
     return weight * coherent * residual, 0.5 * weight * coherent**2
 

@@ -1,14 +1,14 @@
-"""Small steps of continuous couplings, and of the field and timing."""
+"""Steps of the parameters that no Gauss–Newton step suits: known spins, narrow dips, the field."""
 
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from hmcjax.mcmc.move import Context, Move
-from hmcjax.mcmc.slots import Slots, uniform_index
-from hmcjax.mcmc.state import Point, Proposal, State
-from hmcjax.model.nuisance import AXIS
+from hmcjax.mcmc.engine import Context, Move, Point, Proposal, Slots, State, uniform_index
+from hmcjax.model.known import KNOWN
+from hmcjax.model.nuisance import AXIS, AZIMUTH
 from hmcjax.model.priors import ContinuousPrior
-from hmcjax.model.spin_model import KNOWN, SpinModel
+from hmcjax.model.spin_model import SpinModel
 
 _DECADES = 2.0
 
@@ -20,37 +20,41 @@ def jitter(
     return scale * 10 ** (-_DECADES * size) * (2 * direction - 1)
 
 
-class CouplingWalk(Move):
-    """A step of one spin along and across its dip's ridge. Its site is then drawn afresh."""
-
-    def uniforms(self, target: SpinModel) -> int:
-        return 7
-
-    @property
-    def target_rate(self) -> float:
-        return 0.45
-
-    def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
-        slots, uniform = state.point.slots, context.uniform
-        spin, resolution = target.spin, target.response.resolution
-        index = slots.pick(uniform[0])
-        old = slots.get(index)
-        (a_par, a_perp), isotope = spin.couplings(old), spin.isotope(old)
-        step = resolution.cell_khz[isotope] * jitter(context.scale, uniform[1], uniform[2:4])
-        shift = resolution.shift(a_par, a_perp, isotope) + step[0]
-        a_perp = jnp.abs(a_perp + step[1])
-        new = spin.labelled(resolution.a_par(shift, a_perp, isotope), a_perp, isotope, uniform[4:])
-        log_ratio = spin.log_label(old, isotope) - spin.log_label(new, isotope)
-        possible = slots.count > 0
-        point = state.point.with_slots(slots.update(index, new))
-        return Proposal(point, jnp.where(possible, log_ratio, -jnp.inf), (index,), possible)
-
-
-class KnownWalk(Move):
-    """A step of one known spin within its error bars."""
+class FactorJump(Move):
+    """One parameter of one trace takes a step, or a fresh value from its prior."""
 
     def uniforms(self, target: SpinModel) -> int:
         return 4
+
+    def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
+        names, uniform = target.sharp_names, context.uniform
+        old = jnp.stack([state.point.params[name] for name in names])
+        chosen = jnp.arange(old.size).reshape(old.shape) == uniform_index(uniform[0], old.size)
+        afresh = uniform[1] < 0.5
+        stepped = old + jitter(jnp.ones(()), 1.5 * uniform[2], uniform[3])
+        new = jnp.where(chosen, jnp.where(afresh, ndtri(uniform[3]), stepped), old)
+        point = state.point.with_params(**dict(zip(names, new, strict=True)))
+        return Proposal(point, 0.5 * afresh * jnp.sum(new**2 - old**2), touched=())
+
+
+class AzimuthWalk(Move):
+    """A step of a tilted field's azimuth, in one trace."""
+
+    def uniforms(self, target: SpinModel) -> int:
+        return 3
+
+    def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
+        z, uniform = state.point.params[AZIMUTH], context.uniform
+        chosen = jnp.arange(z.size) == uniform_index(uniform[0], z.size)
+        step = jitter(jnp.ones(()), uniform[1], uniform[2])
+        return Proposal(state.point.with_params(**{AZIMUTH: z + chosen * step}), touched=())
+
+
+class KnownWalk(Move):
+    """A step of one known spin within its error bars, or of its splitting and width."""
+
+    def uniforms(self, target: SpinModel) -> int:
+        return 5
 
     @property
     def target_rate(self) -> float:
@@ -59,7 +63,11 @@ class KnownWalk(Move):
     def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
         z, uniform = state.point.params[KNOWN], context.uniform
         index = uniform_index(uniform[0], z.shape[0])
-        moved = z.at[index].add(jitter(context.scale, uniform[1], uniform[2:]))
+        step = jitter(context.scale, uniform[1], uniform[2:4])
+        if z.shape[1] > step.size:
+            lines = jitter(jnp.full((), 3.0), uniform[1], uniform[2:4])
+            step = jnp.concatenate([step * (uniform[4] < 0.5), lines * (uniform[4] >= 0.5)])
+        moved = z.at[index].add(step)
         return Proposal(state.point.with_params(**{KNOWN: moved}), touched=(), hint=index)
 
 

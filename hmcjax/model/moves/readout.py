@@ -15,19 +15,19 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from hmcjax.mcmc.move import Context, Move
-from hmcjax.mcmc.slots import uniform_index
-from hmcjax.mcmc.state import Proposal, State
-from hmcjax.model.product import decode
-from hmcjax.model.settings import NUISANCE
-from hmcjax.model.spin_model import Params, SpinModel
+from hmcjax.mcmc.engine import Context, Move, Point, Proposal, State, uniform_index
+from hmcjax.model.nuisance import CORRELATION
+from hmcjax.model.spin_model import Cache, Params, SpinModel
 
+_NOISE = ("noise", "dof")
 _TAIL_DOF = 6
 _LONGEST_DRIFT = 1.0  # in prior standard deviations
 
 
 def moved_names(model: SpinModel) -> tuple[str, ...]:
-    return tuple(name for name in NUISANCE if name in model.nuisance.inferred)
+    smooth = [name for factor in model.response.factors if factor.smooth for name in factor.names]
+    names = ("offset", "amplitude", *smooth, CORRELATION, *_NOISE)
+    return tuple(name for name in names if name in model.nuisance.inferred)
 
 
 class Quadratic(NamedTuple):
@@ -36,25 +36,24 @@ class Quadratic(NamedTuple):
 
 
 def _slopes(
-    model: SpinModel, params: Params, product: Array, trace: Array
+    model: SpinModel, params: Params, cache: Cache, trace: Array
 ) -> tuple[Float[Array, " name"], Float[Array, "name name"]]:
-    """The log-likelihood's gradient and expected curvature in the unbounded values."""
-    data, nuisance, names = model.data, model.nuisance, moved_names(model)
-    age, decay, background = model.losses(params)
-    shape = jnp.exp(-decay - background) * product
-    coherent = data.per_point(nuisance.value("amplitude", params)) * shape
-    residual = data.signal - data.per_point(nuisance.value("offset", params)) - coherent
+    """The log-likelihood's gradient and expected curvature, in the sampler's variables z."""
+    data, names = model.data, moved_names(model)
+
+    shaping = [name for name in names if name not in _NOISE]
+
+    def residual_after(steps: Float[Array, " name"]) -> Array:
+        moved = {**params, **{n: params[n] + step for n, step in zip(shaping, steps, strict=True)}}
+        gain, above_offset = model.readout(moved, cache.sharp)
+        return model.innovations(above_offset - gain * model.product.value(cache.total), moved)
+
+    residual, linear = jax.linearize(residual_after, jnp.zeros(len(shaping)))
+    slopes = jax.vmap(linear)(-jnp.eye(len(shaping)))
     noise, dof = model.noise(params)
     own = data.trace_of == trace
     precision = jnp.where(own, data.precision(residual, noise, dof), 0.0)
-    slopes = {
-        "offset": jnp.ones_like(shape),
-        "amplitude": shape,
-        "decay_us": coherent * decay * nuisance.value("stretch", params)[trace],
-        "stretch": -coherent * decay * age,
-        "bath_strength": -coherent * background,
-    }
-    columns = jnp.stack([*(slopes[name] for name in names if name in slopes), residual])
+    columns = jnp.concatenate([slopes, residual[None]])
     sums = jnp.matmul(columns * precision, columns.T, precision=jax.lax.Precision.HIGHEST)
 
     # The noise's own block: Fisher's information for log σ and log(ν − 2).
@@ -70,28 +69,29 @@ def _slopes(
     information = count * jnp.array(
         [[2 * nu / (nu + 3), cross], [cross, 4 * (nu - 2) ** 2 / (nu + 1) ** 4]]
     )
-    kept = np.flatnonzero([name in names for name in ("noise", "dof")])
-    curvature = jax.scipy.linalg.block_diag(sums[:-1, :-1], information[np.ix_(kept, kept)])
-    return jnp.concatenate([sums[:-1, -1], gradient[kept]]), curvature
+    kept = np.flatnonzero([name in names for name in _NOISE])
+    spread = jnp.stack([model.nuisance.spread[name][trace] for name in _NOISE])
+    information = (spread[:, None] * information * spread)[np.ix_(kept, kept)]
+    curvature = jax.scipy.linalg.block_diag(sums[:-1, :-1], information)
+    return jnp.concatenate([sums[:-1, -1], (spread * gradient)[kept]]), curvature
 
 
 def _quadratic(
     model: SpinModel,
     params: Params,
-    product: Array,
+    cache: Cache,
     trace: Array,
     beta: Array,
     free: Bool[Array, " name"],
 ) -> Quadratic:
     names = moved_names(model)
     z = jnp.stack([params[name][trace] for name in names])
-    spread = free * jnp.stack([model.nuisance.spread[name][trace] for name in names])
-    gradient, curvature = _slopes(model, params, product, trace)
+    gradient, curvature = _slopes(model, params, cache, trace)
     power = beta * model.weight
-    curvature = power * spread[:, None] * curvature * spread
+    curvature = power * free[:, None] * curvature * free
     # The slight damping keeps float32's Cholesky factor real where parameters are degenerate.
     root = jnp.linalg.cholesky(curvature + jnp.diag(1 + 2e-6 * jnp.diag(curvature)))
-    drift = jax.scipy.linalg.cho_solve((root, True), power * spread * gradient - free * z)
+    drift = jax.scipy.linalg.cho_solve((root, True), power * free * gradient - free * z)
     return Quadratic(drift / jnp.maximum(1, jnp.abs(drift).max() / _LONGEST_DRIFT), root)
 
 
@@ -109,21 +109,27 @@ class ReadoutMove(Move):
         joins, normal = rest.reshape(2, -1)
         free = (joins < 0.5) | np.isin(names, ("offset", "amplitude"))
         width = jnp.sqrt(share * (2 - share))
-        product = decode(state.cache.total)
 
         def log_density(there: Quadratic, step: Array) -> Array:
             whitened = jnp.sum(there.root * (step - share * there.drift)[:, None], axis=0) / width
             tail = -(_TAIL_DOF + free.sum()) / 2 * jnp.log1p(jnp.sum(whitened**2) / _TAIL_DOF)
             return jnp.log(jnp.diag(there.root)).sum() + tail
 
-        here = _quadratic(target, old.params, product, trace, context.beta, free)
         student = free * ndtri(normal) * jnp.sqrt(_TAIL_DOF / (-2 * jnp.log(tail).sum()))
-        kick = solve_triangular(here.root, student, lower=True, trans="T")
-        step = share * here.drift + width * kick
         chosen = jnp.arange(target.data.count.size) == trace
-        new = old.with_params(
-            **{n: old.params[n] + jnp.where(chosen, step[i], 0) for i, n in enumerate(names)}
-        )
-        there = _quadratic(target, new.params, product, trace, context.beta, free)
+
+        def moved(step: Array) -> Point:
+            steps = {name: jnp.where(chosen, step[i], 0) for i, name in enumerate(names)}
+            return old.with_params(**{name: old.params[name] + steps[name] for name in names})
+
+        def expand(step: Array, _: None) -> tuple[Array, tuple[Quadratic, Array]]:
+            at = _quadratic(target, moved(step).params, state.cache, trace, context.beta, free)
+            kick = solve_triangular(at.root, student, lower=True, trans="T")
+            return share * at.drift + width * kick, (at, step)
+
+        # Here and then at the proposal, in a loop so that it is compiled once.
+        _, (both, steps) = jax.lax.scan(expand, jnp.zeros(len(names)), length=2)
+        here, there = (Quadratic(both.drift[end], both.root[end]) for end in (0, 1))
+        step, new = steps[1], moved(steps[1])
         log_ratio = log_density(there, -step) - log_density(here, step)
         return Proposal(new, jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio), touched=())

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hmcjax.mcmc.move import Context, Move
-from hmcjax.mcmc.slots import Slots, uniform_index
-from hmcjax.mcmc.state import Proposal, State
+from hmcjax.mcmc.engine import Context, Move, Proposal, Slots, State, uniform_index
 from hmcjax.model.priors import draw_index
 from hmcjax.model.spin_model import SpinModel
 
@@ -87,7 +85,9 @@ class Regroup(Move):
     def prepare(self, key: PRNGKeyArray, target: SpinModel) -> Layout:
         orbits = target.spin.orbits
         a_par, a_perp = target.spin.couplings({"site": orbits.members[orbits.first]})
-        return Layout(target.response.resolution.shift(a_par, a_perp, orbits.isotope), a_perp)
+        return Layout(
+            target.response.resolution.straighten(a_par, a_perp, orbits.isotope)[0], a_perp
+        )
 
     def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
         slots, layout, orbits = state.point.slots, context.shared, target.spin.orbits

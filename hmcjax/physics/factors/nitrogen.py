@@ -17,13 +17,8 @@ from hmcjax.physics.trace import Experiment
 N14_GAMMA_KHZ_PER_GAUSS, N14_QUADRUPOLE_KHZ, N14_A_PAR_KHZ = 0.3077, 4948.5, 2191.4
 N15_GAMMA_KHZ_PER_GAUSS, N15_A_PAR_KHZ, N15_A_TRANSVERSE_KHZ = -0.4316, 3030.0, 3650.0
 _WARMING_KHZ = 10.0  # the lines move by up to twice this between 4 K and room temperature
+_SIGNS = np.array([[-1.0], [1.0]])  # of γB + m·A∥ in the two lines of ¹⁴N
 _TILT_STEPS_DEG = (1e-6, 0.1)
-
-
-def _at_true_delay(precession: Precession, values: Values) -> Precession:
-    return (
-        precession.shifted(0.0, 1e-3 * values["delay_us"]) if "delay_us" in values else precession
-    )
 
 
 class Nitrogen14(Factor):
@@ -36,7 +31,7 @@ class Nitrogen14(Factor):
     names = ("n14_shift_1_khz", "n14_mixing_1_khz", "n14_shift_2_khz", "n14_mixing_2_khz")
     smooth = False
 
-    lines: tuple[Precession, Precession]  # each about the mean of its two frequencies
+    lines: Precession  # (line, point), each about the mean of its two frequencies
 
     @classmethod
     def wanted(cls, options: Mapping[str, Any]) -> bool:
@@ -52,21 +47,19 @@ class Nitrogen14(Factor):
         zeeman = N14_GAMMA_KHZ_PER_GAUSS * experiment.field_gauss
         offset = zeeman + N14_A_PAR_KHZ * experiment.levels.mean(axis=1)
         precession = Precession.of(experiment, -1.0, 1, setup.sites.zero_field_mhz)
-        first, second = (precession.about(N14_QUADRUPOLE_KHZ + s * offset) for s in (-1, 1))
-        return cls((first, second))
+        return cls(precession.about(N14_QUADRUPOLE_KHZ + _SIGNS * offset))
 
     def value(self, values: Values) -> Any:
-        product = 1.0
-        for number, (precession, sign) in enumerate(zip(self.lines, (-1, 1), strict=True), 1):
-            shift, mixing = (values[f"n14_{name}_{number}_khz"] for name in ("shift", "mixing"))
-            levels = precession.spin_along
-            fields = [
-                (m * mixing, 0.0, shift + sign * N14_A_PAR_KHZ * (m - levels.mean(axis=0)))
-                for m in levels
-            ]
-            axes = Axes.of(fields, precession.larmor_khz)
-            product = product * (1 - line_depth(axes, _at_true_delay(precession, values)))
-        return product
+        own = [values[name] + 0 * self.lines.tau_ms[:1] for name in self.names]
+        xp, levels = own[0].__array_namespace__(), self.lines.spin_along
+        shift, mixing = (xp.stack(own[first::2], axis=-2) for first in (0, 1))
+        hyperfine = [_SIGNS * N14_A_PAR_KHZ * (m - (levels[0] + levels[1]) / 2) for m in levels]
+        fields = [(m * mixing, 0.0, shift + a) for m, a in zip(levels, hyperfine, strict=True)]
+        lines = self.lines
+        if "delay_us" in values:
+            lines = lines.shifted(0.0, 1e-3 * (values["delay_us"] + 0 * lines.tau_ms)[..., None, :])
+        each = 1 - line_depth(Axes.of(fields, lines.larmor_khz), lines)
+        return each[..., 0, :] * each[..., 1, :]
 
 
 class Nitrogen15(Factor):
@@ -114,4 +107,6 @@ class Nitrogen15(Factor):
         )
         excess = N15_A_TRANSVERSE_KHZ - a_par
         nucleus = Nucleus(a_par, 0.0, in_plane_khz=(excess, excess, 0.0))
-        return 1 - depth(nucleus, _at_true_delay(precession, values))
+        if "delay_us" in values:
+            precession = precession.shifted(0.0, 1e-3 * values["delay_us"])
+        return 1 - depth(nucleus, precession)
