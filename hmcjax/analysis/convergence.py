@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord, once
-from hmcjax.analysis.spin_table import tabulate
+from hmcjax.analysis.spin_table import LIKELY, tabulate
 from hmcjax.mcmc.engine import (
     constant_chains,
     disagreement_warning,
@@ -18,9 +18,8 @@ from hmcjax.mcmc.engine import (
 )
 
 R_HAT_LIMIT, FEWEST_EFFECTIVE_DRAWS = 1.05, 100  # of the log-likelihood
-# k counts spins too weak to see, which mix slowly and change no result. Among many nuisance
-# parameters, one or another would pass a tight limit by chance.
-_K_R_HAT_LIMIT, _NUISANCE_R_HAT_LIMIT = 1.2, 1.5
+FEWEST_EFFECTIVE_DRAWS_OF_A_SPIN = 25  # its probability is then known to about 0.1
+_OTHER_R_HAT_LIMIT = 1.5  # among many parameters, one would pass a tight limit by chance
 _FEWEST_DRAWS = 20
 _MORE_EFFORT = "Sample for longer, with a larger effort (such as --effort 4)."
 
@@ -55,7 +54,7 @@ def diagnose(record: FitRecord) -> pd.DataFrame:
     return table
 
 
-def _reached_cap(record: FitRecord) -> bool:
+def reached_cap(record: FitRecord) -> bool:
     """Whether a run that would have stopped on converging went to its end."""
     settings = record.settings
     open_ended = settings.get("draws") is None and settings.get("couplings") != "table"
@@ -63,10 +62,21 @@ def _reached_cap(record: FitRecord) -> bool:
     return open_ended and "splittings" in settings and record.statistics.stopped == "finished"
 
 
+def slowest_spin(record: FitRecord) -> tuple[int, float] | None:
+    """The number of the likely spin with the fewest effective draws, and those draws."""
+    table = tabulate(record)
+    sizes = pd.Series(table.effective_draws, table.rows.index)
+    sizes = sizes[table.rows["probability"] >= LIKELY].dropna()
+    return (int(sizes.idxmin()), float(sizes.min())) if len(sizes) else None
+
+
 def _disagreements(record: FitRecord) -> list[str]:
     ratios, spins, signs = diagnose(record)["r_hat"], tabulate(record), []
-    limits = {"log_likelihood": R_HAT_LIMIT, "k": _K_R_HAT_LIMIT}
-    high = ratios[ratios > [limits.get(name, _NUISANCE_R_HAT_LIMIT) for name in ratios.index]]
+    # k counts spins too weak to see, which mix slowly. Symmetry makes several azimuths equal.
+    ratios = ratios[[name != "k" and not name.startswith("azimuth") for name in ratios.index]]
+    high = ratios[
+        ratios > np.where(ratios.index == "log_likelihood", R_HAT_LIMIT, _OTHER_R_HAT_LIMIT)
+    ]
     if len(high):
         worst = "log_likelihood" if "log_likelihood" in high else high.idxmax()
         signs.append(f"R-hat of {worst} is {high[worst]:.2f}, where 1 is agreement")
@@ -88,7 +98,8 @@ def _mixing(record: FitRecord) -> Iterator[str]:
             f"{stuck} of {chains} ensembles never moved, so the intervals are too narrow. Check "
             "that the stated noise is not far too small, or leave it to be inferred."
         )
-    opening = "The fit reached its cap before it converged" if _reached_cap(record) else None
+    opening = "The fit reached its cap before it converged" if reached_cap(record) else None
+    slowest = slowest_spin(record)
     if signs := _disagreements(record):
         yield f"{opening}. " * bool(opening) + disagreement_warning(chains, signs, _MORE_EFFORT)
     elif likelihood["ess"] < FEWEST_EFFECTIVE_DRAWS and not stuck:
@@ -97,8 +108,11 @@ def _mixing(record: FitRecord) -> Iterator[str]:
             f"{int(likelihood['ess'])} independent ones, and {FEWEST_EFFECTIVE_DRAWS} are needed. "
             f"Probabilities and intervals are rough. {_MORE_EFFORT}"
         )
-    elif opening:
-        yield f"{opening}, so probabilities and intervals may be rough. {_MORE_EFFORT}"
+    elif opening and slowest and slowest[1] < FEWEST_EFFECTIVE_DRAWS_OF_A_SPIN:
+        yield (
+            f"{opening}: the draws of spin {slowest[0]} are worth {int(slowest[1])} independent "
+            f"ones, so its probability and intervals are rough. {_MORE_EFFORT}"
+        )
 
 
 @once

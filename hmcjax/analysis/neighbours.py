@@ -28,6 +28,7 @@ _COLUMNS = {
     "splitting_high_hz": float,
     "site_pairs": object,
     "positions_ang": object,
+    "best": bool,
 }
 
 
@@ -54,28 +55,41 @@ def _suitable_sites(row: Any, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     return chosen, cost[chosen]
 
 
-def _site_pairs(first: Any, second: Any, low_hz: float, high_hz: float, sites: Sites) -> np.ndarray:
-    """The pairs of sites (pair, 2) that suit both spins and their splitting, the best first."""
+def _site_pairs(
+    first: Any, second: Any, low_hz: float, high_hz: float, sites: Sites
+) -> tuple[np.ndarray, float]:
+    """The pairs of sites (pair, 2) that suit both spins and their splitting, the best first, and
+    minus the logarithm of their total likelihood."""
     (one, cost), (other, other_cost) = (_suitable_sites(row, sites) for row in (first, second))
     i, j = np.nonzero(one[:, None] != other)
     gammas = (find_isotope(r.isotope, sites.isotopes).gamma_khz_per_gauss for r in (first, second))
     offset = sites.position_ang[one[i]] - sites.position_ang[other[j]]
     splitting = pair_splitting_hz(offset, *gammas)
     fits = np.flatnonzero((low_hz <= splitting) & (splitting <= high_hz))
-    fits = fits[np.argsort((cost[i] + other_cost[j])[fits], kind="stable")]
-    return np.column_stack([one[i[fits]], other[j[fits]]])
+    both = cost[i] + other_cost[j]
+    fits = fits[np.argsort(both[fits], kind="stable")]
+    total = -np.logaddexp.reduce(-both[fits], initial=-np.inf)
+    return np.column_stack([one[i[fits]], other[j[fits]]]), float(total)
+
+
+def _best_pairing(table: pd.DataFrame, costs: list[float]) -> np.ndarray:
+    """Which rows remain if each spin takes one partner, the pair with the best sites first."""
+    best, paired = np.zeros(len(table), bool), set[int]()
+    for row in np.argsort(costs, kind="stable"):
+        spins = set(table.loc[row, ["spin", "partner"]])
+        if np.isfinite(costs[row]) and not spins & paired:
+            best[row], paired = True, paired | spins
+    return best
 
 
 def _well_split(record: FitRecord) -> pd.DataFrame:
     rows = spin_rows(record, LIKELY)
-    if "splitting_hz" not in rows:
-        return rows[:0]
     return rows[rows["splitting_high_hz"] < _WIDEST_RATIO * rows["splitting_low_hz"]]
 
 
 @once
 def _pairs(record: FitRecord) -> pd.DataFrame:
-    rows, found, sites = _well_split(record), [], record.sites
+    rows, found, costs, sites = _well_split(record), [], [], record.sites
     group = {spin: spin for spin in rows.index}
     for first, second in combinations(rows.itertuples(), 2):
         splitting = (first.splitting_hz + second.splitting_hz) / 2
@@ -88,13 +102,15 @@ def _pairs(record: FitRecord) -> pd.DataFrame:
         group = {spin: min(merged) if own in merged else own for spin, own in group.items()}
         low = min(first.splitting_low_hz, second.splitting_low_hz)
         high = max(first.splitting_high_hz, second.splitting_high_hz)
-        pairs = np.zeros((0, 2), int)
+        pairs, cost = np.zeros((0, 2), int), np.inf
         if has_site_table(record):
-            pairs = _site_pairs(first, second, low - slack, high + slack, sites)
+            pairs, cost = _site_pairs(first, second, low - slack, high + slack, sites)
         places = [tuple(map(tuple, pair)) for pair in sites.position_ang[pairs].round(3).tolist()]
         listed = tuple(map(tuple, pairs.tolist())), tuple(places)
-        found.append((0, first.Index, second.Index, splitting, low, high, *listed))
+        found.append((0, first.Index, second.Index, splitting, low, high, *listed, False))
+        costs.append(cost)
     table = pd.DataFrame(found, columns=list(_COLUMNS)).astype(_COLUMNS)
+    table["best"] = _best_pairing(table, costs)
     table["group"] = 1 + np.unique([group[spin] for spin in table["spin"]], return_inverse=True)[1]
     return table.sort_values(["group", "spin", "partner"], ignore_index=True)
 
@@ -114,6 +130,7 @@ def neighbours(record: FitRecord) -> pd.DataFrame:
         `splitting_low_hz` and `splitting_high_hz` span both 95% intervals. With a DFT table and
         an aligned field, `site_pairs` holds the pairs of indices into `record.sites` that suit
         both spins' couplings and the splitting, the best first, and `positions_ang` holds their
-        positions in Å. Otherwise those two are empty.
+        positions in Å. `best` marks the pairing, one partner to a spin, that those sites suit best.
+        Otherwise the two are empty, and no pair is `best`.
     """
     return _pairs(record).copy()

@@ -40,7 +40,7 @@ def _members(record: FitRecord) -> list[np.ndarray]:
     draws, rows = thinned_draws(record), tabulate(record).rows
     filled = np.isfinite(draws["a_par_khz"])
     places = np.argwhere(filled)[np.argsort(draws["a_par_khz"][filled])]
-    names = [n for n in ("a_par_khz", "a_perp_khz", "splitting_hz") if n in draws and n in rows]
+    names = [n for n in ("a_par_khz", "a_perp_khz", "splitting_hz") if n in draws]
     values = {name: draws[name][*places.T].astype(float) for name in (*names, "isotope")}
     values["a_perp_khz"] = np.abs(values["a_perp_khz"])
     kinds, members = [kind.name for kind in record.sites.isotopes], []

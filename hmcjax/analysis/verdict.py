@@ -6,7 +6,13 @@ import numpy as np
 
 from hmcjax.analysis.aliases import aliases
 from hmcjax.analysis.assumptions import loses_sign
-from hmcjax.analysis.convergence import R_HAT_LIMIT, diagnose, nan_warnings, sampling_warnings
+from hmcjax.analysis.convergence import (
+    R_HAT_LIMIT,
+    diagnose,
+    nan_warnings,
+    reached_cap,
+    sampling_warnings,
+)
 from hmcjax.analysis.misfit import Misfit, misfits, suspects, wrong_levels
 from hmcjax.analysis.record import FitRecord, once
 from hmcjax.analysis.spin_table import LIKELY, spin_rows
@@ -126,6 +132,8 @@ def remarks(record: FitRecord) -> list[str]:
             "The paper preset uses a deliberately flat likelihood, so probabilities are lower and "
             "intervals wider than the data allow."
         )
+    if reached_cap(record) and not sampling_warnings(record):
+        found.append("The fit ran to its cap. Its draws pass the checks of convergence.")
     if len(record.draws["k"]) == 1:
         found.append("With one ensemble, a run that is caught in one mode cannot be noticed.")
     found += [note for note in record.notes if note not in _axis_alarms(record)]

@@ -71,8 +71,8 @@ def _sites_sentence(pair: pd.Series) -> str:
     places = ("({:.2f}, {:.2f}, {:.2f})".format(*place) for place in pair["positions_ang"][0])
     count = len(pair["site_pairs"])
     return (
-        f"Spins {pair['spin']} and {pair['partner']} suit {count} pair{'s' * (count > 1)} of "
-        f"sites, such as {listed(places)} Å."
+        f"The site table pairs {pair['spin']} with {pair['partner']}, on {count} "
+        f"pair{'s' * (count > 1)} of sites such as {listed(places)} Å."
     )
 
 
@@ -84,9 +84,9 @@ def neighbour_sentences(record: FitRecord) -> list[str]:
         text = f"Spins {listed(spins)} share a splitting of about "
         text += f"{pairs['splitting_hz'].median():,.0f} Hz, so they are probably neighbours"
         text += ", in pairs." if len(spins) > 2 else "."
-        placed = [_sites_sentence(pair) for _, pair in pairs.iterrows() if pair["site_pairs"]]
+        placed = [_sites_sentence(pair) for _, pair in pairs.iterrows() if pair["best"]]
         if placed:
-            text = " ".join([text, *placed[:_MOST_LISTED], "neighbours() lists them all."])
+            text = " ".join([text, *placed[:_MOST_LISTED], "neighbours() lists all that suit."])
         elif has_site_table(record):
             text += " No pair of sites suits them, so each may have a partner that is not seen."
         sentences.append(text)

@@ -16,6 +16,7 @@ from hmcjax.analysis.verdict import remarks, warning_texts
 from hmcjax.report.findings import alias_sentences, assumed_sentences, neighbour_sentences
 
 _NARROWEST_KHZ = 0.002
+_ROUGH_R_HAT = 1.2
 _CAUTIONS = {
     "suspect": "may only be imitating what the model lacks",
     "disputed": "one ensemble is sure of it and another lacks it",
@@ -112,6 +113,8 @@ def k_sentence(posterior: FitRecord) -> str:
     text = f"The number of spins k is most likely {k['mode']} (95%: {k['low']} to {k['high']})."
     if k["mode"] > len(spin_rows(posterior, LIKELY)):
         text += " That includes spins too weak to place, whose number leans on the prior."
+    if (ratio := diagnose(posterior).loc["k", "r_hat"]) > _ROUGH_R_HAT:
+        text += f" The ensembles differ on it (R-hat {ratio:.2f})."
     return text
 
 
@@ -132,9 +135,7 @@ def _place(row: Any) -> str:
 
 def _splitting(row: Any) -> str:
     """A splitting with its interval, if that leaves out zero by a clear margin."""
-    middle, low, high = (
-        getattr(row, f"splitting{end}_hz", np.nan) for end in ("", "_low", "_high")
-    )
+    middle, low, high = (getattr(row, f"splitting{end}_hz") for end in ("", "_low", "_high"))
     return f"{middle:.0f} ({low:.0f} to {high:.0f})" if low > high / 3 else ""
 
 

@@ -15,7 +15,7 @@ from hmcjax.analysis.convergence import diagnose, sampling_warnings
 from hmcjax.analysis.misfit import misfits
 from hmcjax.analysis.neighbours import neighbours
 from hmcjax.analysis.record import FitRecord
-from hmcjax.analysis.spin_table import k_probabilities, spin_rows
+from hmcjax.analysis.spin_table import k_probabilities, spin_rows, tabulate
 from hmcjax.analysis.verdict import remarks, warning_texts
 from hmcjax.report.wording import cautions, headline, k_summary
 from hmcjax.version import __version__
@@ -65,6 +65,7 @@ def summary_json(posterior: FitRecord, format_version: int = SUMMARY_VERSION) ->
     run, (chains, length) = posterior.statistics, posterior.draws["k"].shape
     spins = spin_rows(posterior).drop(columns=["sites", "positions_ang"])
     spins = spins.assign(**{k: spins.index.isin(v) for k, v in cautions(posterior).items()})
+    spins["effective_draws"] = tabulate(posterior).effective_draws[spins.index - 1]
     summary = {
         "format_version": max(format_version, SUMMARY_VERSION),
         "hmcjax_version": __version__,

@@ -133,10 +133,22 @@ def test_an_r_hat_just_above_the_limit_warns():
     assert "R-hat of log_likelihood" in only_warning(apart)
 
 
-def test_only_a_fit_that_would_have_stopped_itself_has_a_cap():
-    assert "reached its cap" in only_warning(healthy(splittings=None, draws=None))
-    assert healthy(splittings=None, draws=150).warnings == ()
-    assert healthy(splittings=None, draws=None, run={"stopped": "converged"}).warnings == ()
+def test_a_fit_that_reached_its_cap_says_so_and_warns_if_a_spin_mixed_slowly():
+    capped = healthy(splittings=None, draws=None)
+    assert "ran to its cap" in repr(capped) and capped.warnings == ()
+    random = np.random.default_rng(0)
+    slots = [spin(random, centre) for centre in TRUE]
+    slots[0][..., 0] = 78 + np.linspace(-0.03, 0.03, 150)[:, None]
+    assert "reached its cap" in only_warning(posterior(slots, splittings=None, draws=None))
+    assert "cap" not in repr(posterior(slots, splittings=None, draws=150))
+    assert "cap" not in repr(healthy(splittings=None, draws=None, run={"stopped": "converged"}))
+
+
+def test_ensembles_that_differ_only_in_unseen_spins_get_a_remark():
+    result = healthy()
+    apart = with_draws(result, k=result.draws["k"] + [[0], [9]])
+    assert apart.warnings == () and "differ on it" in repr(apart)
+    assert "differ on it" not in repr(result)
 
 
 def summary(result):
