@@ -5,7 +5,8 @@
 It runs under the Python of any release, so it imports nothing from the other benchmarks. It notes
 each call of the sampler's compiled programs, and reads their optimised HLO once the command is
 done. A fusion is one operation, a conditional costs its longest branch, and a loop its body times
-its trip count. The loop over sweeps, or over a search's rounds, takes its count from the call.
+its trip count. The loop over sweeps, or over a search's rounds, takes its count from the calls.
+Other loops whose length is not in the HLO get their mean length from a short run in JAX's profiler.
 """
 
 import importlib
@@ -14,10 +15,11 @@ import re
 import resource
 import runpy
 import sys
+import tempfile
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,54 +29,95 @@ import numpy as np
 # These only name or regroup buffers, and launch nothing.
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
 _COMPUTATION = re.compile(r"^(ENTRY )?%?([\w.\-]+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
-_OPCODE = re.compile(r" = .*? ([a-z][a-z\-]*)\(")
+_INSTRUCTION = re.compile(r"([\w.\-]+) = .*? ([a-z][a-z\-]*)\(")
 _CALLED = re.compile(r"(?:body|condition|to_apply|calls|\w+_computations?)=(\{[^}]*\}|%?[\w.\-]+)")
 _TRIPS = re.compile(r'known_trip_count"?:\{"?n"?:"?(\d+)')
+_PROFILED_SECONDS, _MOST_PROFILED_STEPS = 0.5, 20
 
 
 class Count(NamedTuple):
     """A call runs `fixed` operations, and `per_step` more for each sweep or round asked of it.
 
-    `open_loops` counts the other loops whose length depends on the data. Each is taken to run once.
+    `open_loops` counts the other loops whose length is not known. Each is taken to run once.
     """
 
-    fixed: int = 0
-    per_step: int = 0
-    open_loops: int = 0
+    fixed: int
+    per_step: int
+    open_loops: int
 
 
-def count_operations(hlo: str) -> Count:
-    """The operations in sequence of a program's optimised HLO."""
+class Instruction(NamedTuple):
+    name: str
+    opcode: str
+    called: tuple[str, ...]
+    trips: int | None
+    parent: str
+
+
+def _parse(hlo: str) -> tuple[str, dict[str, list[Instruction]]]:
+    """The entry's name, and the instructions of each computation that are not free."""
     found = _COMPUTATION.findall(hlo)
-    bodies = {name: body for _, name, body in found}
+    computations: dict[str, list[Instruction]] = {name: [] for _, name, _ in found}
+    for _, parent, body in found:
+        for line in body.splitlines():
+            if (match := _INSTRUCTION.search(line)) and match[2] not in _FREE:
+                called = tuple(re.findall(r"[\w.\-]+", " ".join(_CALLED.findall(line))))
+                trips = int(known[1]) if (known := _TRIPS.search(line)) else None
+                computations[parent].append(Instruction(*match.groups(), called, trips, parent))
+    return next(name for entry, name, _ in found if entry), computations
 
-    def instruction(line: str) -> Count:
-        opcode = _OPCODE.search(line)
-        if opcode is None or opcode[1] in _FREE:
-            return Count()
-        if opcode[1] not in ("while", "call", "conditional"):
-            return Count(1)
-        names = re.findall(r"[\w.\-]+", " ".join(_CALLED.findall(line)))
-        if opcode[1] != "while":
-            return max(map(computation, names), key=lambda count: count.fixed + count.per_step)
-        inner = joined([computation(name) for name in names])
-        if trips := _TRIPS.search(line):
-            # A call's steps are those of all the trips together.
-            return inner._replace(fixed=inner.fixed * int(trips[1]))
-        return Count(0, inner.fixed + inner.per_step, inner.open_loops + (inner.per_step > 0))
 
-    def joined(counts: list[Count]) -> Count:
-        """Of the loops of unknown length side by side, the largest is the one over the steps."""
-        fixed, per_step, open_loops = map(sum, zip(Count(), *counts, strict=True))
-        largest = max((count.per_step for count in counts), default=0)
-        others = sum(count.per_step > 0 for count in counts) - (largest > 0)
-        return Count(fixed + per_step - largest, largest, open_loops + others)
+def count_operations(hlo: str, executions: Mapping[str, int] | None = None) -> Count:
+    """The operations in sequence of a program's optimised HLO.
 
-    @cache
-    def computation(name: str) -> Count:
-        return joined([instruction(line) for line in bodies[name].splitlines()])
+    `executions` says how often each instruction ran in some call. Of the loops of unknown length,
+    the one with the largest body is that over the steps.
+    """
+    entry, computations = _parse(hlo)
+    every = (instruction for listed in computations.values() for instruction in listed)
+    loops = [i for i in every if i.opcode == "while" and i.trips is None]
 
-    return computation(next(name for entry, name, _ in found if entry))
+    def entered(name: str) -> int:
+        return max([0, *((executions or {}).get(i.name, 0) for i in computations[name])])
+
+    # A loop's condition runs once more than its body.
+    trips = {
+        loop: min(entered(n) for n in loop.called if computations[n]) / entered(loop.parent)
+        for loop in loops
+        if entered(loop.parent) and max(map(entered, loop.called))
+    }
+
+    def cost(instruction: Instruction) -> float:
+        if instruction.opcode == "while":
+            known = trips.get(instruction, 1) if instruction.trips is None else instruction.trips
+            return known * one_trip(instruction)
+        if instruction.opcode in ("call", "conditional"):
+            return max(map(total, instruction.called))
+        return 1
+
+    def total(name: str) -> float:
+        return sum(map(cost, computations[name]))
+
+    def one_trip(loop: Instruction) -> float:
+        return sum(map(total, loop.called))
+
+    per_step = 0.0
+    if loops:
+        over_steps = max(loops, key=one_trip)
+        per_step, trips[over_steps] = one_trip(over_steps), 0
+    return Count(round(total(entry)), round(per_step), len(loops) - len(trips))
+
+
+def profile(run: Callable[[], Any]) -> Counter[str]:
+    """How often each compiled operation runs, over all devices."""
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder, profiler_options=options):
+            jax.block_until_ready(run())
+        data = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    lines = (line for plane in data.planes for line in plane.lines)
+    return Counter(event.name for line in lines for event in line.events)
 
 
 class Watched:
@@ -93,12 +136,18 @@ class Watched:
         first, *_, last = np.asarray(arguments[1]).tolist()
         if last > first:  # a call of no steps is there to compile
             self.seconds += time.perf_counter() - began
-        self.arguments = arguments
+        if last > first or not self.arguments:
+            self.arguments = arguments
         self.calls, self.steps = self.calls + 1, self.steps + last - first
         return result
 
     def summary(self) -> dict[str, float]:
-        count = count_operations(self.program.lower(*self.arguments).compile().as_text())
+        hlo = self.program.lower(*self.arguments).compile().as_text()
+        if (count := count_operations(hlo)).open_loops and self.steps:
+            common, marks, *rest = self.arguments
+            steps = np.clip(_PROFILED_SECONDS * self.steps / self.seconds, 1, _MOST_PROFILED_STEPS)
+            marks = np.minimum(marks, marks[0] + int(steps)).astype(marks.dtype)
+            count = count_operations(hlo, profile(lambda: self.program(common, marks, *rest)))
         return {
             "steps": self.steps,
             "per_step": count.per_step,

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,6 +127,24 @@ ENTRY %main (p: f32[2]) -> f32[2] {
 def test_loop_bodies_are_multiplied_by_their_trip_counts():
     # A sweep is its test, 7 moves with theirs, the longer branch, and one trip of the open loop.
     assert probe.count_operations(LOOPS) == (2 + 10 * 2, 1 + 7 * 2 + 2 + 2, 1)
+
+
+def test_a_loop_whose_length_is_an_argument_is_measured():
+    @jax.jit
+    def program(x, marks, inner):
+        def step(_, x):
+            return jax.lax.fori_loop(0, inner, lambda _, x: jnp.tanh(x @ x), x)
+
+        return jax.lax.fori_loop(marks[0], marks[1], step, x)
+
+    def summary(inner):
+        watched = probe.Watched(program)
+        watched(np.eye(64), np.array([5, 8], np.int32), inner)
+        return watched.summary()
+
+    once, twice, many = (summary(inner) for inner in (1, 2, 30))
+    assert many["open_loops"] == 0 and many["steps"] == 3
+    assert many["per_step"] - once["per_step"] == 29 * (twice["per_step"] - once["per_step"]) > 0
 
 
 def test_the_probe_counts_every_sweep_of_a_real_run():

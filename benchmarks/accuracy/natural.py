@@ -106,10 +106,11 @@ def cases(part: Part) -> list[Row]:
     half = fit("spin-half", 16, 403, "-0.5,0.5")
     told, untold = (fit("spin-three-halves", 16, 403, levels) for levels in ("0.5,1.5", None))
     named = any("levels" in warning for warning in untold.posterior.warnings)
+    assumed = [line for line in repr(half.posterior).splitlines() if line.startswith("Assumed")]
     rows = [
         *judged("spin-half", scores.unsigned(half.table, LEVELS_SPINS), every=False),
         holds("spin-half: A∥ has no sign", (half.table["a_par_low_khz"] >= 0).all()),
-        holds("spin-half: the result states its levels", "levels" in repr(half.posterior).lower()),
+        holds("spin-half: the result states its levels", "1/2" in "".join(assumed)),
         *judged("spin-three-halves", scores.short_sequence(told.table, LEVELS_SPINS)),
         holds("spin-three-halves without --levels: a warning names the levels", named),
     ]

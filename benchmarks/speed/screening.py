@@ -1,7 +1,7 @@
 """`hmcjax screen` of natural baths with the default model, against cold fits of the first few.
 
-A screening saves every defect's result but, as by default, writes no reports. It compiles once,
-so its cost for each defect only falls with more defects: give --defects 100 for that figure.
+A screening saves every defect's result and report, as by default. It compiles once, so its cost
+for each defect only falls with more defects: give --defects 100 for that figure.
 """
 
 import numpy as np
