@@ -165,7 +165,8 @@ def show(posterior: Posterior, args: argparse.Namespace) -> int:
     """Print the result, whose last lines are its warnings. Returns the exit status."""
     if is_first_host():
         if args.quiet:
-            warn(posterior.warnings)
+            # Those that are notes too were raised before the fit.
+            warn(text for text in posterior.warnings if text not in posterior.notes)
         else:
             print(posterior)
             if args.out is not None:

@@ -123,7 +123,7 @@ class Folder(ExitStack):
         theirs, settings = saved.record["identity"], self.problem.settings
         if saved.is_version_1:
             revised = older_runs.lattice_was_revised(self.problem.sites)
-            self._outdated = revised or settings.couplings != "table"
+            self._outdated = revised or not self.problem.couplings.pinned
             # Those sites cannot be made again to compare. A saved result has them, and is checked.
             theirs = theirs | {"sites": self._identity["sites"]} if revised else theirs
         self._require_same(theirs, self._identity)

@@ -11,6 +11,7 @@ from hmcjax.fitting.batches import fit_batches
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.engine import r_hat
+from hmcjax.model.couplings import kind_of
 from hmcjax.model.resolution import Resolution
 from hmcjax.model.settings import Settings
 from hmcjax.physics.sites import gammas_of
@@ -73,7 +74,7 @@ def match_rows(posterior: Posterior, rows: "pd.DataFrame", draws: Mapping[str, A
     names = [kind.name for kind in posterior.sites.isotopes]
     isotope = np.array([names.index(name) for name in rows["isotope"]], int)
     low, high = (rows[[f"a_par_{e}_khz", f"a_perp_{e}_khz"]].to_numpy() for e in ("low", "high"))
-    pinned = posterior.settings["couplings"] == "table"
+    pinned = kind_of(posterior.settings["couplings"]).pinned
     reach = high - low + (_SAME_SITE_KHZ if pinned else resolution_khz(posterior)[isotope])
     probability = rows["probability"].to_numpy()[:, None]
     couplings = np.stack([draws["a_par_khz"], draws["a_perp_khz"]], axis=-1)

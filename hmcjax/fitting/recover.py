@@ -88,13 +88,13 @@ def solve(
     check_saving(out, resume, overwrite)
     if time_budget_s is not None and not (isinstance(time_budget_s, Real) and time_budget_s > 0):
         raise InputError(f"The time budget is {time_budget_s!r}, but must be seconds above zero.")
-    until_converged = until_converged or problem.stops_itself
     folder = None if out is None else Folder(out, problem, seed, resume, overwrite, until_converged)
     with folder or nullcontext():
         if folder and folder.finished:
             posterior = folder.finished
         else:
             problem = folder.problem if folder else problem
+            until_converged = until_converged or problem.stops_itself
             require_memory(problem)
             starts = [problem.start(seed) if start is None else start]
             run = start_run([problem], [seed], starts)
@@ -186,5 +186,5 @@ def recover(
         overwrite=overwrite,
         report=report,
     )
-    warn(posterior.warnings)
+    warn(text for text in posterior.warnings if text not in notes)
     return posterior

@@ -26,7 +26,6 @@ from hmcjax.fitting.recover import axis_notes, check_saving, warn
 from hmcjax.fitting.screen_folder import FORMAT_VERSION, ScreenFolder, defect_folder
 from hmcjax.fitting.screen_input import Entry, list_sources, read_entries
 from hmcjax.mcmc.engine import require_whole
-from hmcjax.model.schedules import rung_count
 from hmcjax.model.settings import Settings
 from hmcjax.physics.lattices import diamond
 from hmcjax.physics.sites import Sites
@@ -67,18 +66,23 @@ def _pose(entry: Entry, sites: Sites, settings: Settings) -> _Defect:
     return defect
 
 
+def _rungs(problem: Problem) -> int:
+    return problem.couplings.rungs(problem.size, problem.settings)
+
+
 def _batches(defects: Iterable[_Defect]) -> list[list[_Defect]]:
     """Defects that compile as one. None is padded to more than twice its length."""
-    batches: dict[tuple[int, int, int], list[_Defect]] = {}
+    batches: dict[tuple[object, ...], list[_Defect]] = {}
     posed = [(defect.problem, defect) for defect in defects if defect.problem]
     points = 0
     for problem, defect in sorted(posed, key=lambda pair: -pair[0].padded_points):
-        own = problem.padded_points
-        rungs = rung_count(own, problem.settings)
-        if not points or 2 * own < points or rungs != rung_count(points, problem.settings):
-            points = own
-        defect.problem = replace(problem, points=points)
-        batches.setdefault((points, rungs, len(problem.traces)), []).append(defect)
+        own, padded = problem.padded_points, replace(problem, points=points)
+        if not points or 2 * own < points or _rungs(problem) != _rungs(padded):
+            points, padded = own, replace(problem, points=own)
+        defect.problem = padded
+        physics = problem.nitrogen, problem.lines, problem.experiment.tilted
+        kind = points, _rungs(problem), len(problem.traces), physics, problem.resolution.unsigned
+        batches.setdefault(kind, []).append(defect)
     return list(batches.values())
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord
 from hmcjax.errors import InputError
+from hmcjax.model.couplings import kind_of
 from hmcjax.physics.coherence import dip_depths
 from hmcjax.physics.signal import FRAME_VARIABLES, frame_draws, require_tensors, signals
 from hmcjax.physics.sites import Sites, gammas_of
@@ -158,7 +159,7 @@ class Belief:
 
         many, few = _posterior_draws(posterior, trace, _COUNTED_DRAWS), draws(_SIGNAL_DRAWS)
         candidates = _orbits(sites, tilted, random)
-        if posterior.settings["couplings"] != "table":
+        if not kind_of(posterior.settings["couplings"]).pinned:
             # Off the table, telling a few draws of one spin apart sharpens its couplings.
             drawn = _held_spins(draws(_DRAWS_AS_CANDIDATES))[1]
             distinct = np.unique(drawn[:, :3], axis=0, return_index=True)[1]

@@ -136,6 +136,16 @@ def test_lengths_within_a_factor_of_two_share_a_batch():
     assert lengths == [[3072], [256, 256, 256]]
 
 
+def test_tilted_and_aligned_defects_are_batched_apart():
+    made, sites = tiny.trace(), hmcjax.diamond(radius_ang=7)
+    traces = [
+        hmcjax.Trace(signal=made.signal, **made.settings() | {"tilt_deg": tilt})
+        for tilt in (0, 3, 0, 8)
+    ]
+    found = screening._batches(screening._Defect({}, pose(trace, sites)) for trace in traces)
+    assert [[d.problem.traces[0].tilt_deg[0] for d in batch] for batch in found] == [[0, 0], [3, 8]]
+
+
 def test_a_batch_gives_each_problem_its_own_posterior_in_order():
     baths = [((4,), 60), ((1, 2), 50), ((2, 3, 5), 64)]
     problems = [pose(tiny.trace(*bath), tiny.SITES, **tiny.SETTINGS) for bath in baths]
