@@ -20,6 +20,8 @@ from hmcjax.mcmc.engine import (
 R_HAT_LIMIT, FEWEST_EFFECTIVE_DRAWS = 1.05, 100  # of the log-likelihood
 FEWEST_EFFECTIVE_DRAWS_OF_A_SPIN = 25  # its probability is then known to about 0.1
 _OTHER_R_HAT_LIMIT = 1.5  # among many parameters, one would pass a tight limit by chance
+# Spins too weak to see trade slowly with the distant bath, and symmetry makes azimuths equal.
+_MAY_DIFFER = ("k", "bath_strength", "azimuth_deg")
 _FEWEST_DRAWS = 20
 _MORE_EFFORT = "Sample for longer, with a larger effort (such as --effort 4)."
 
@@ -72,8 +74,7 @@ def slowest_spin(record: FitRecord) -> tuple[int, float] | None:
 
 def _disagreements(record: FitRecord) -> list[str]:
     ratios, spins, signs = diagnose(record)["r_hat"], tabulate(record), []
-    # k counts spins too weak to see, which mix slowly. Symmetry makes several azimuths equal.
-    ratios = ratios[[name != "k" and not name.startswith("azimuth") for name in ratios.index]]
+    ratios = ratios[[name.partition("[")[0] not in _MAY_DIFFER for name in ratios.index]]
     high = ratios[
         ratios > np.where(ratios.index == "log_likelihood", R_HAT_LIMIT, _OTHER_R_HAT_LIMIT)
     ]
