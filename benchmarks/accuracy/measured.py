@@ -105,7 +105,9 @@ def nv403_sparse(part: Part) -> list[Row]:
 
 def _echo(name: str, rows: pd.DataFrame) -> hmcjax.Trace:
     settings = {"noise": rows["noise"], "tilt_deg": rows["tilt_deg"], "name": name}
-    return hmcjax.Trace(rows["total_time_us"] / 2, rows["signal"], 1, ECHOES_GAUSS, **settings)
+    return hmcjax.Trace(
+        rows["total_time_us"] / 2, rows["signal"], pulses=1, field_gauss=ECHOES_GAUSS, **settings
+    )
 
 
 def echoes(part: Part) -> list[Row]:
@@ -120,7 +122,7 @@ def echoes(part: Part) -> list[Row]:
     def screened() -> dict[str, list[float]]:
         folder, settings = part.folder("screening"), QUICK_SETTINGS if part.quick else {}
         with warnings.catch_warnings(action="ignore", category=hmcjax.FitWarning):
-            ranking = hmcjax.screen(fitted, out=folder, overwrite=True, **settings)
+            ranking = hmcjax.screen(fitted, out=folder, overwrite=True, report=False, **settings)
         saved, results = ranking.set_index("defect")["folder"], []
         for trace, out in zip(traces, held, strict=True):
             posterior, unseen = hmcjax.load(folder / saved[trace.name]), trace[out]

@@ -36,7 +36,9 @@ def _fit_baths(
 
     def one(seed: int) -> dict[str, Any]:
         case = make(seed, sites=sites)
-        trace = hmcjax.Trace(case.tau_us, case.signal, case.pulses, case.field_gauss)
+        trace = hmcjax.Trace(
+            case.tau_us, case.signal, pulses=case.pulses, field_gauss=case.field_gauss
+        )
         posterior = part.fit(trace, None, seed=seed)
         posterior.save(part.folder(f"{table}-{seed}"), overwrite=True, report=False)
         run = posterior.statistics
