@@ -20,7 +20,8 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "inspect",
         help="print a trace's points as they are read",
-        description="Print the points as CSV: tau_us,signal[,noise]. Notes go to standard error. "
+        description="Print the points as CSV: tau_us,signal[,noise], and pulses in a sweep over "
+        "them. Notes go to standard error. "
         "With the pulses and the field, also check that the dips fall where 13C puts them.",
     )
     parser.add_argument("trace", metavar="TRACE", help=TRACE_HELP)
@@ -49,6 +50,8 @@ def run(args: argparse.Namespace) -> int:
             notes.append(remark or "The dips fall where τ and the field put those of 13C.")
 
     columns = {"tau_us": points.tau_us, "signal": points.signal, "noise": points.noise}
+    if np.ptp(points.tau_us) == 0 and np.ptp(points.settings.get("pulses", 0)) > 0:
+        columns["pulses"] = points.settings["pulses"].astype(int)
     given = {name: values.tolist() for name, values in columns.items() if values is not None}
     print(",".join(given))
     print("\n".join(",".join(map(repr, row)) for row in zip(*given.values(), strict=True)))

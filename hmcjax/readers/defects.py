@@ -9,8 +9,9 @@ import numpy as np
 from hmcjax.errors import FitWarning, InputError
 from hmcjax.readers.cells import is_missing, shown
 from hmcjax.readers.headers import Header
+from hmcjax.readers.options import Options
 from hmcjax.readers.questions import Blank, Question, option
-from hmcjax.readers.table import Table
+from hmcjax.readers.table import Table, check_size
 
 MAX_DEFECTS = 10_000
 _LONGEST_NAME = 60
@@ -18,6 +19,7 @@ _DEFECT = re.compile(
     r"(defect|nv|nvcent(er|re)|(colou?r)?cent(er|re)|emitter|qubit)s?"
     r"((name|id|label|number|num|no|nr|index|idx|ind|list)s?|indices)?"
 )
+_NUMBERED_DEFECT = re.compile(r"(nv|defect)[\s_#-]?\d+", re.IGNORECASE)
 _REPEAT = re.compile(r"(rep|repeat|repetition|run|scan|sweep|shot|pass|round|iter|average|avg)")
 
 
@@ -81,11 +83,27 @@ def _defect_column(table: Table, chosen: str | int | None) -> int | None:
     return found[0] if found else None
 
 
-def split(table: Table, chosen: str | int | None) -> dict[str, Table]:
-    """A table for each defect, in the file's order. Without a defect column its key is ""."""
-    column = _defect_column(table, chosen)
-    if column is None:
+def _side_by_side(table: Table) -> dict[str, Table]:
+    """A table for each defect that heads its own columns, as in `tau, nv0, nv0_err, nv1`."""
+    own: dict[str, list[int]] = {}
+    shared: list[int] = []
+    for column, header in enumerate(table.headers):
+        found = _NUMBERED_DEFECT.match(header.text)
+        (own.setdefault(found[0], []) if found else shared).append(column)
+    if len(own) < 2:
         return {"": table}
+    check_count(table.name, len(own))
+    check_size(table.name, 0, 0, len(own) * len(shared) * table.lines.size)
+    parts = (table.with_columns(sorted(shared + columns)) for columns in own.values())
+    return dict(zip(safe_names(own), parts, strict=True))
+
+
+def split(table: Table, options: Options) -> dict[str, Table]:
+    """A table for each defect, in the file's order. A table that names none has the key ""."""
+    column = _defect_column(table, options.defect_column)
+    if column is None:
+        is_open = (options.signal_column, options.defect_column, options.combine) == (None,) * 3
+        return _side_by_side(table) if is_open else {"": table}
     labels = _labels(table, column)
     filled = [label for label in labels if not is_missing(label)]
     if not filled:

@@ -59,7 +59,7 @@ def _first_unnamed(table: Table, free: list[int]) -> int:
     first, second = (table.numbers(column) for column in free[:2])
     second_rises = (np.diff(second[np.isfinite(second)]) >= 0).all()
     counts_rows = table.counts_rows(free[0])
-    if counts_rows and second_rises:
+    if counts_rows and second_rises and not table.counts_rows(free[1]):
         return _first_unnamed(table, free[1:])
     # Row numbers have gaps once a table has been filtered.
     if counts_rows or (second_rises and first.size > 1 and (first % 1 == 0).all()):

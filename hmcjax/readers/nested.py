@@ -102,7 +102,8 @@ def _nearest(entries: list[Entry], anchor: Entry) -> list[Entry]:
     kept = []
     for kind in kinds.values():
         ranks = [(entry.shares(anchor), -entry.key.count("/")) for entry in kind]
-        near = [entry for entry, rank in zip(kind, ranks, strict=True) if rank == max(ranks)]
+        top = max(ranks)
+        near = [entry for entry, rank in zip(kind, ranks, strict=True) if rank == top]
         if all(np.array_equal(entry.values, near[0].values) for entry in near[1:]):
             near = near[:1]
         # Two values for one setting settle nothing, so the user is asked for it.
@@ -306,8 +307,8 @@ def _trace_table(arrays: Arrays, entries: list[Entry], options: Options) -> Tabl
     if may_count_pulses(axis.header) and options.tau_us is None:
         singles += [e for e in entries if not e.values.ndim and e.header.key(MICROSECONDS) == "tau"]
     rest = _nearest([e for e in others + singles if e.key not in candidates], signal)
-    kept = {entry.key for entry in asked + rest} | candidates
-    columns = [axis, *(entry for entry in entries if entry.key in kept - {axis.key})]
+    kept = ({entry.key for entry in asked + rest} | candidates) - {axis.key}
+    columns = [axis, *(entry for entry in entries if entry.key in kept)]
     if signal.values.ndim == 2:
         return _stacked(arrays, entries, columns, signal, options)
     table = _table(arrays, [column for column in columns if column.values.ndim < 2])

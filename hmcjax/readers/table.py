@@ -77,6 +77,18 @@ class Table:
             self.warned.add(message)
             warnings.warn(f"{self.name}: {message}", FitWarning, stacklevel=3)
 
+    def with_columns(self, columns: list[int]) -> "Table":
+        """These columns only."""
+        part = replace(
+            self,
+            headers=[self.headers[column] for column in columns],
+            columns=[self.columns[column] for column in columns],
+            remarks={at for at, column in enumerate(columns) if column in self.remarks},
+            notes=list(self.notes),
+        )
+        part._mark = self._mark
+        return part
+
     def part(self, rows: list[int], without: int) -> "Table":
         """These rows, with one column emptied so that the others keep their numbers."""
         columns: list[Column] = [

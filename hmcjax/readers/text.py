@@ -38,8 +38,8 @@ def decode(name: str, content: bytes) -> str:
     text = text.rstrip("\x00\x1a")
     if re.search(r"[\x00-\x08]", text[:100_000]):
         raise InputError(
-            f"{name} is not a text table, an .xlsx workbook or a NumPy .npy or .npz file. "
-            "Unpack it if it is compressed, or save it as CSV."
+            f"{name} holds control characters, so it is not a text table. Nor is it an Excel, "
+            "NumPy, MATLAB, HDF5 or netCDF file. Unpack it if it is compressed, or save it as CSV."
         )
     return text if text.isascii() else _INVISIBLE.sub("", text)
 

@@ -38,7 +38,7 @@ def _split(loaded: Table | Arrays, options: Options) -> dict[str, Table]:
     tables = {"": loaded} if isinstance(loaded, Table) else nested.trace_tables(loaded, options)
     for table in tables.values():
         table.decimal = decimal_mark(options.decimal)
-    return defects.split(tables[""], options.defect_column) if "" in tables else tables
+    return defects.split(tables[""], options) if "" in tables else tables
 
 
 def _tables(source: Any, options: Options, needed: tuple[str, ...]) -> dict[str, Table]:

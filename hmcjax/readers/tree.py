@@ -12,12 +12,17 @@ import numpy as np
 
 from hmcjax.errors import InputError
 from hmcjax.readers.arrays import valid_text
-from hmcjax.readers.table import MAX_CELLS, MAX_ROWS, check_bytes, check_size
+from hmcjax.readers.table import check_bytes, check_size
 
 MAX_DEPTH = 32
 MAX_KEYS = 50_000
 _LONGEST_TEXT = 100
 _MOST_LISTED = 30
+_JSON_START = re.compile(
+    r"""(?:\s*+(?://|#|```).*+)*+\s*+(?:\{\s*+["'}/]|\[\s*+(?:[\[{"\]]|[-\d][\d.eE+-]*+\s*+[,\]]))"""
+)
+# Strings are matched to be kept. Comments, code fences and commas that end a list are dropped.
+_HAND_EDITS = re.compile(r"""("(?:[^"\\\n]++|\\.)*+"?)|(?://|#|```).*|,(?=\s*+[\]}])""")
 
 
 def join(key: str, child: object) -> str:
@@ -198,11 +203,12 @@ def from_object(name: str, source: Any) -> Arrays:
 
 def from_json(name: str, text: str) -> Arrays | None:
     """The arrays of a JSON file, or of one with a record on each line. None for other text."""
-    if not re.match(r'\s*(?:\{\s*["\'}]|\[\s*(?:[\[{"\]]|[-\d][\d.eE+-]*\s*[,\]]))', text):
+    if not _JSON_START.match(text):
         return None
     check_size(name, 0, 0, text.count(","))
-    if text.count("[") + text.count("{") > MAX_ROWS or text.count(":") > MAX_CELLS:
-        check_size(name, MAX_ROWS + 1, 0, 0)
+    check_size(name, text.count("[") + text.count("{"), 0, text.count('"') // 2)
+
+    text = _HAND_EDITS.sub(lambda found: found[1] or "", text)
 
     def record(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):

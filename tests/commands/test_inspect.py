@@ -23,6 +23,12 @@ def test_points_go_to_stdout_and_the_rest_to_stderr(path, capsys):
     assert err.count("Dropped 1 of 3") == 1 and "in ns" in err
 
 
+def test_a_sweep_shows_its_pulses(tmp_path, capsys):
+    (path := tmp_path / "sweep.csv").write_text("xy8_order,signal\n1,0.9\n2,0.5\n")
+    assert main(["inspect", str(path), "--tau", "3"]) == 0
+    assert capsys.readouterr().out == "tau_us,signal,pulses\n3.0,0.9,8\n3.0,0.5,16\n"
+
+
 def test_an_error_prints_no_points(path, capsys):
     assert main(["inspect", path, "--tau-is", "total"]) == 2
     out, err = capsys.readouterr()

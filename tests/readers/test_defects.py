@@ -37,6 +37,14 @@ def test_a_workbook_with_merged_cells():
     assert {name: len(trace) for name, trace in traces.items()} == {"7": 3, "3": 3}
 
 
+def test_defects_side_by_side():
+    content = "tau_us,NV1,NV1_err,NV12,NV12_err\n0.5,0.9,0.1,0.7,0.2\n"
+    traces = read_defects(io.StringIO(content), **SETTINGS)
+    found = {name: (trace.signal[0], trace.noise[0]) for name, trace in traces.items()}
+    assert found == {"NV1": (0.9, 0.1), "NV12": (0.7, 0.2)}
+    assert read_trace(io.StringIO(content), signal_column="NV12", **SETTINGS).signal[0] == 0.7
+
+
 def test_a_file_of_one_defect_gives_one_entry():
     assert read_trace(text(table(["a"])), **SETTINGS).name == "a"
     assert list(read_defects(([0.5, 1.5], [0.9, 0.8]), **SETTINGS)) == ["trace"]

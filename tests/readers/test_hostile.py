@@ -86,6 +86,10 @@ def test_any_json(tree):
     is_read(json.dumps(tree).encode())
 
 
+def test_many_columns_of_row_numbers():
+    assert not is_read(json.dumps({f"k{at}": [1, 2, 3] for at in range(1200)}).encode())
+
+
 def hdf5(write):
     with h5py.File(file := io.BytesIO(), "w") as root:
         root["tau"] = [0.5, 1.5, 2.5]

@@ -192,6 +192,11 @@ def test_xarray_and_netcdf_keep_units_and_settings(engine, tmp_path):
     assert (last.pulses[0], last.field_gauss[0], last.tilt_deg[0]) == (16, 403, 40)
 
 
+def test_json_as_people_edit_it():
+    text = '```json\n// run 3\n{"note": "a,] // #", "tau": [1, 2,], # µs\n "y": [3, 4],}\n```'
+    assert read_points(io.StringIO(text)).signal.tolist() == [3, 4]
+
+
 def test_a_dimension_of_pulses_is_one_defect():
     array = xr.DataArray(SIGNALS, {"pulses": [8, 16, 32], "tau": TAU})
     assert read_trace(array, field_gauss=403).pulses.tolist() == np.repeat([8, 16, 32], 12).tolist()
@@ -238,7 +243,7 @@ def test_rows_without_names_are_numbered_or_combined_or_repeats():
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ('{"tau": [1, 2],\n "signal": [1, 2,]}', {}, "line 2.*not valid JSON"),
+        ('{"tau": [1, 2],\n "signal": [1 2]}', {}, "line 2.*not valid JSON"),
         ('{"tau": [1, 2], "tau": [3, 4], "signal": [1, 2]}', {}, "one key twice"),
         ('{"tau": [1, 2], "signal": [1, 2, 3]}', {}, r"equal length.*signal \(3,\)"),
         ('{"tau": [1, 2], "signal": [1, 2]}', {"signal_column": "y"}, r"'y'.*tau \(2,\)"),
