@@ -69,7 +69,7 @@ def _residuals(record: FitRecord) -> Iterator[str]:
         )
         return
     marked = suspects(record)
-    doubt = "Every probability and interval leaves this misfit out."
+    doubt = "Probabilities and intervals treat this misfit as noise."
     if marked:
         doubt += (
             f" Spin{'s' * (len(marked) > 1)} {listed(marked)} may only be imitating what the "

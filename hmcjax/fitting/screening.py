@@ -23,7 +23,7 @@ from hmcjax.fitting.memory import require_memory
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
 from hmcjax.fitting.recover import axis_notes, check_saving, warn
-from hmcjax.fitting.screen_folder import FORMAT_VERSION, ScreenFolder, defect_folder
+from hmcjax.fitting.screen_folder import ScreenFolder, defect_folder
 from hmcjax.fitting.screen_input import Entry, list_sources, read_entries
 from hmcjax.mcmc.engine import require_whole
 from hmcjax.model.settings import Settings
@@ -119,7 +119,7 @@ def _keep(
     if isinstance(result, InputError):
         return defect.fail(result)
     try:
-        row = ranking.fitted_row(json.loads(summary_json(result, FORMAT_VERSION)), edges)
+        row = ranking.fitted_row(json.loads(summary_json(result)), edges)
     except Exception as error:
         return defect.fail(error)
     if out:

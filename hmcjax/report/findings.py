@@ -42,22 +42,19 @@ def assumed_sentences(record: FitRecord) -> list[str]:
     return [f"Assumed for {t.name}: {text}." for t, text in zip(record.traces, each, strict=True)]
 
 
-def _shortened(items: list[str], last: str, where: str) -> str:
-    hidden = len(items) - _MOST_LISTED
-    return listed([*items[:_MOST_LISTED], *[f"{hidden} more in {where}"] * (hidden > 0)], last)
-
-
 def alias_sentences(record: FitRecord) -> list[str]:
     """For each aliased nucleus, its aliases and how to tell them apart."""
     sentences = []
     for _, group in aliases(record).groupby("group"):
         choices = [
-            f"({row.a_par_khz:.1f}, {row.a_perp_khz:.1f}) with probability {row.probability:.2f}"
+            f"({row.a_par_khz:.1f}, {row.a_perp_khz:.1f}) kHz, with probability {row.probability:.2f}"
             + ("" if pd.isna(row.spin) else f" (spin {row.spin})")
             for row in group.itertuples()
         ]
-        text = "One nucleus fits these τ equally at (A∥, A⊥), in kHz, of "
-        text += _shortened(choices, "or", "aliases() and summary.json") + "."
+        text = "At the measured τ, one nucleus fits equally with (A∥, A⊥) = "
+        text += "; or ".join(choices[:_MOST_LISTED])
+        hidden = len(choices) - _MOST_LISTED
+        text += f". aliases() lists {hidden} more." if hidden > 0 else "."
         tau_us, separable = group[["tau_us", "separable"]].iloc[0]
         if tau_us:
             text += f" To tell them apart, measure at τ = {listed(f'{t:.3f}' for t in tau_us)} µs."

@@ -28,6 +28,7 @@ _NAMES = {
     "rms_residual": "RMS residual",
     "dof": "degrees of freedom of the noise",
     "bath_strength": "strength of the distant bath",
+    "correlation": "correlation of the noise",
     "field_shift": "relative field shift",
     "log_likelihood": "log-likelihood",
 }

@@ -60,14 +60,14 @@ def _trace(posterior: FitRecord, index: int) -> dict[str, Any]:
     return {"name": trace.name, "points": len(trace), **quality, "assumed": assumed}
 
 
-def summary_json(posterior: FitRecord, format_version: int = SUMMARY_VERSION) -> str:
+def summary_json(posterior: FitRecord) -> str:
     """The text of summary.json: the answer, the verdict, what was assumed and the diagnostics."""
     run, (chains, length) = posterior.statistics, posterior.draws["k"].shape
     spins = spin_rows(posterior).drop(columns=["sites", "positions_ang"])
     spins = spins.assign(**{k: spins.index.isin(v) for k, v in cautions(posterior).items()})
     spins["effective_draws"] = tabulate(posterior).effective_draws[spins.index - 1]
     summary = {
-        "format_version": max(format_version, SUMMARY_VERSION),
+        "format_version": SUMMARY_VERSION,
         "hmcjax_version": __version__,
         "answer": headline(posterior),
         "warnings": warning_texts(posterior),

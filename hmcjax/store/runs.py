@@ -65,7 +65,7 @@ def save(
 ) -> Path:
     """Write a run's files. `Posterior.save` describes the arguments."""
     from hmcjax.store.export import spins_csv, summary_json
-    from hmcjax.store.netcdf import FORMAT_VERSION, encode
+    from hmcjax.store.netcdf import encode
 
     folder = Path(folder).expanduser()
     occupied = bool(_saved_files(folder))
@@ -75,7 +75,7 @@ def save(
         # All else can be made again from the draws, so they go to safety first.
         _write_together(folder, files)
         files = {}
-    texts = {SPINS: spins_csv(posterior), SUMMARY: summary_json(posterior, FORMAT_VERSION)}
+    texts = {SPINS: spins_csv(posterior), SUMMARY: summary_json(posterior)}
     if report:
         from hmcjax.report.page import as_page
 

@@ -72,7 +72,10 @@ def test_an_aliased_spin_is_in_the_text_and_the_summary_though_no_alias_is_likel
     text, tau_us = repr(result), aliases(result)["tau_us"][0]
     assert "the couplings of 1 spin are ambiguous" in text and text.count("aliased") == 3
     share = (np.abs(result.draws["a_par_khz"] - 400) < 1).any(axis=-1).mean()
-    assert f"(400.0, 300.0) with probability {share:.2f}" in text and f"τ = {tau_us[0]:.3f}" in text
+    assert (
+        f"(400.0, 300.0) kHz, with probability {share:.2f}" in text
+        and f"τ = {tau_us[0]:.3f}" in text
+    )
     summary = json.loads(summary_json(result))
     assert [alias["spin"] for alias in summary["aliases"]] == [2, 3, 4]
     assert [spin["aliased"] for spin in summary["spins"]] == [False, True, True, True]
