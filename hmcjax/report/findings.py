@@ -47,7 +47,8 @@ def alias_sentences(record: FitRecord) -> list[str]:
     sentences = []
     for _, group in aliases(record).groupby("group"):
         choices = [
-            f"({row.a_par_khz:.1f}, {row.a_perp_khz:.1f}) kHz, with probability {row.probability:.2f}"
+            f"({row.a_par_khz:.1f}, {row.a_perp_khz:.1f}) kHz, "
+            f"with probability {row.probability:.2f}"
             + ("" if pd.isna(row.spin) else f" (spin {row.spin})")
             for row in group.itertuples()
         ]
