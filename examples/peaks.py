@@ -1,6 +1,5 @@
 """How many peaks does a spectrum hold, and where are they?"""
 
-import jax.numpy as jnp
 import numpy as np
 
 from hmcjax import mcmc
@@ -12,15 +11,12 @@ spectrum = 0.2 + sum(height / (1 + ((frequency - at) / width) ** 2) for at, heig
 spectrum += np.random.default_rng(0).normal(0, 0.05, frequency.size)
 
 
-def forward(point, frequency):
-    peaks = point.slots
-    detuning = (frequency - peaks["centre"][:, None]) / peaks["width"][:, None]
-    height = jnp.where(peaks.mask, peaks["height"], 0)
-    return point.params["baseline"] + jnp.sum(height[:, None] / (1 + detuning**2), axis=0)
+def line(peak, params, frequency):
+    return peak["height"] / (1 + ((frequency - peak["centre"]) / peak["width"]) ** 2)
 
 
 model = mcmc.Model(
-    forward,
+    mcmc.Sum(line, lambda total, params, frequency: params["baseline"] + total),
     spectrum,
     mcmc.Gaussian(noise=mcmc.LogUniform(0.005, 1)),
     inputs=frequency,

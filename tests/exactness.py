@@ -106,6 +106,18 @@ class Tampered(Move):
     def check(self, target):
         self.move.check(target)
 
+    def initial_metric(self, target):
+        return self.move.initial_metric(target)
+
+    def measure(self, proposal, accepted):
+        return self.move.measure(proposal, accepted)
+
+    def empty_moments(self, target):
+        return self.move.empty_moments(target)
+
+    def adapted_metric(self, metric, moments, gain):
+        return self.move.adapted_metric(metric, moments, gain)
+
     @property
     def target_rate(self):
         return self.move.target_rate

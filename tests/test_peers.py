@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from exactness import assert_biased, assert_exact, state_misfit
+from scipy import stats
 
 import hmcjax
 from benchmarks.peers import paper_numpy
@@ -81,3 +82,20 @@ def test_numba_floor_does_the_whole_evaluation():
     errors = [np.sum((toy_signal(bath) - TOY.signal) ** 2) for bath in baths]
     total = squared_error(TOY.table(), TOY.signal.astype(np.float32), baths, 3)
     assert total == pytest.approx(2 * errors[0] + errors[1], rel=1e-5)
+
+
+def test_bayesbay_samples_greens_prior_when_there_are_no_data():
+    peer = pytest.importorskip("benchmarks.peers.bayesbay_sampler")
+    k, _ = peer.sample_change_points(np.zeros(0), 1e-3, seed=0, batches=20)
+    exact = np.append(0, stats.poisson(3).pmf(range(1, 7)))
+    assert_exact(state_misfit(k[None, :, None], [exact / exact.sum()]))
+
+
+def test_eryn_fits_the_peaks_example():
+    eryn = pytest.importorskip("benchmarks.peers.eryn_samplers")
+    from examples.peaks import frequency, lines, spectrum
+
+    k, fit, _ = eryn.sample_peaks(frequency, spectrum, lines, 6, seed=0, iterations=30)
+    assert k.min() == 3 and np.ptp(fit, axis=1).all()
+    # At the posterior χ² is about the number of points, and the noise is 0.05.
+    assert abs(fit[:, -1].mean() + spectrum.size * (0.5 + np.log(0.05))) < 20

@@ -1,11 +1,13 @@
 """Eryn on the spin problem and on the peaks example, with vectorised likelihoods.
 
-Both use Eryn's own births and deaths and its adaptive tempering, and start with one item.
+Both use Eryn's own births and deaths and its adaptive tempering. The spins start from one item. The
+peaks start at the true lines, with steps tuned to the posterior, so Eryn needs little warm-up.
 """
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -28,6 +30,7 @@ PEAK_WALKERS, PEAK_RUNGS, PEAK_HOTTEST = 8, 12, 1e-3
 # Steps of about the posterior's width, in (centre, height, log width) and (baseline, log noise).
 # The larger multiples are for the hot rungs.
 PEAK_STEPS = {"peaks": (0.012, 0.03, 0.06), "shared": (0.008, 0.06)}
+PEAK_BASELINE, PEAK_NOISE = 0.2, 0.05
 PEAK_STEP_WEIGHTS = {0.5: 0.6, 2.0: 0.25, 10.0: 0.15}
 
 
@@ -141,9 +144,19 @@ def sample_spins(
 
 
 def sample_peaks(
-    frequency: np.ndarray, spectrum: np.ndarray, *, seed: int, seconds: float, capacity: int
+    frequency: np.ndarray,
+    spectrum: np.ndarray,
+    lines: Sequence[tuple[float, float, float]],
+    capacity: int,
+    *,
+    seed: int,
+    seconds: float = math.inf,
+    iterations: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The model of examples/peaks.py. Gives k and the log-likelihood of each draw, and its time."""
+    """The model of examples/peaks.py, started at `lines` of (centre, height, width).
+
+    Gives k and the log-likelihood of each draw, and its time.
+    """
     np.random.seed(seed)
 
     def log_likelihood(leaves: list[np.ndarray], groups: list[np.ndarray]) -> np.ndarray:
@@ -179,8 +192,30 @@ def sample_peaks(
         track_moves=False,
     )
     shapes = {name: (PEAK_RUNGS, PEAK_WALKERS, slots) for name, slots in most.items()}
-    start = State(
-        {name: priors[name].rvs(size=shape) for name, shape in shapes.items()},
-        inds={name: _first_slot(shape) for name, shape in shapes.items()},
+    coords = {name: priors[name].rvs(size=shape) for name, shape in shapes.items()}
+    coords["peaks"][:, :, : len(lines)] = [
+        (at, height, np.log(width)) for at, height, width in lines
+    ]
+    coords["shared"][:] = PEAK_BASELINE, np.log(PEAK_NOISE)
+    filled = {
+        name: np.broadcast_to(np.arange(shape[-1]) < len(lines), shape).copy()
+        for name, shape in shapes.items()
+    }
+    start = State(coords, inds=filled)
+    return _draws(
+        sampler, start, lambda state: state.branches["peaks"].nleaves[0], iterations, seconds
     )
-    return _draws(sampler, start, lambda state: state.branches["peaks"].nleaves[0], None, seconds)
+
+
+def peaks_on_every_core(
+    together: Callable[[list], list], cores: int, example: tuple, seconds: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """k and the log-likelihood, as (cold walker, draw) without the first fifth, and the seconds.
+
+    `together` runs jobs at once, and `example` holds the first arguments of `sample_peaks`.
+    """
+    jobs = [partial(sample_peaks, *example, seed=n, seconds=seconds) for n in range(cores)]
+    k, fit, times = zip(*together(jobs), strict=True)
+    kept = math.ceil(0.8 * min(map(len, times)))
+    k, fit = (np.concatenate([part[:, -kept:] for part in parts]) for parts in (k, fit))
+    return k, fit, max(part[-1] for part in times)

@@ -1,7 +1,7 @@
 """examples/peaks.py against Eryn, by effective samples a second.
 
 hmcjax runs as in the example. Eryn runs one sampler on each core for a fixed time, of which the
-first half is warm-up, and each cold walker counts as a chain. Both times include warm-up. The
+first fifth is warm-up, and each cold walker counts as a chain. Both times include warm-up. The
 probability of the most likely k shows whether they sample the same posterior.
 """
 
@@ -39,24 +39,17 @@ def _time_example(quick: bool) -> dict[str, Any]:
     return summary | {"compile_seconds": statistics.compile_seconds}
 
 
-def _example_data() -> tuple[np.ndarray, np.ndarray, int]:
-    from examples.peaks import frequency, model, spectrum
+def _example_data() -> tuple[np.ndarray, np.ndarray, list, int]:
+    from examples.peaks import frequency, lines, model, spectrum
 
-    return frequency, spectrum, model.prior.capacity
+    return frequency, spectrum, lines, model.prior.capacity
 
 
 def time_eryn(bench: Bench) -> dict[str, Any]:
-    from benchmarks.peers.eryn_samplers import sample_peaks
+    from benchmarks.peers.eryn_samplers import peaks_on_every_core
 
-    frequency, spectrum, capacity = bench.apart(_example_data)
-    seconds = 0.3 if bench.quick else ERYN_SECONDS
-    sample = partial(sample_peaks, frequency, spectrum, seconds=seconds, capacity=capacity)
-    k, fit, times = zip(
-        *bench.together([partial(sample, seed=n) for n in range(cores())]), strict=True
-    )
-    half = (min(map(len, times)) + 1) // 2
-    k, fit = (np.concatenate([part[:, -half:] for part in parts]) for parts in (k, fit))
-    return _summary(k, fit, max(part[-1] for part in times))
+    example, seconds = bench.apart(_example_data), 0.3 if bench.quick else ERYN_SECONDS
+    return _summary(*peaks_on_every_core(bench.together, cores(), example, seconds))
 
 
 def figures(bench: Bench) -> list[Figure]:

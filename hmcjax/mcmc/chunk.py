@@ -83,6 +83,10 @@ def advance(
 
     flat = jax.tree.map(lambda x: x.reshape(ensembles * rungs, *x.shape[2:]), walkers.points)
     counts = Counts.zeros(ensembles, len(schedule.blocks), rungs)
+    if tuning.metrics:
+        moments = {n: schedule.blocks[n].move.empty_moments(target) for n in tuning.metrics}
+        moments = jax.tree.map(lambda x: jnp.zeros((ensembles, rungs, *x.shape)), moments)
+        counts = counts._replace(moments=moments)
     population = Population(jax.vmap(begin)(flat), walkers.standing, counts)
     population, draws = jax.lax.scan(one_draw, population, (marks[:-1], marks[1:]))
     points = jax.tree.map(by_ensemble, population.states.point)

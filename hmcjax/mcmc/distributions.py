@@ -35,7 +35,13 @@ class Distribution(eqx.Module):
         return None
 
     @property
+    def support(self) -> tuple[Array | None, Array | None]:
+        """The least and the greatest value, each None if it is infinite."""
+        return self.bounds or (None, None)
+
+    @property
     def proper(self) -> bool:
+        """Whether the density integrates to 1."""
         return True
 
 

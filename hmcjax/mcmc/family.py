@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -45,7 +46,12 @@ def _check_members(models: Mapping[str, Model]) -> None:
     for label, model in models.items():
         if not isinstance(label, str) or not isinstance(model, Model):
             raise InputError(f"A family maps names to Models, but has {label!r}: {model!r}.")
-        if not np.array_equal(model.data, next(iter(models.values())).data):
+        if model.prior.kinds or model.prior.joint is not None or model.surrogate is not None:
+            raise InputError(
+                f"{label} has kinds, a log_prior or a surrogate, which a family cannot hold. "
+                "Sample each model, and compare their evidence()."
+            )
+        if not _same(model.data, next(iter(models.values())).data):
             raise InputError(f"{label} has other data than the first model: give all the same.")
         if improper := improper_parameters(model.prior):
             raise InputError(
@@ -119,7 +125,7 @@ class Family(Target):
     def predict(self, point: Point, inputs: Any = None) -> Array:
         """The forward model of the member that `point` is in."""
         predictions = [member.predict(view, inputs) for member, view in self._views(point)]
-        return jnp.stack(predictions)[point.params["model"]]
+        return jax.tree.map(lambda *each: jnp.stack(each)[point.params["model"]], *predictions)
 
     def start(self, rng: np.random.Generator, replicas: int) -> Point:
         return starting_points(self, rng, replicas)

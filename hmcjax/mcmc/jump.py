@@ -24,6 +24,7 @@ from hmcjax.errors import InputError
 from hmcjax.mcmc.distributions import Distribution
 from hmcjax.mcmc.move import Context, Move
 from hmcjax.mcmc.prior import Independent, ItemPrior, Prior
+from hmcjax.mcmc.scipy_priors import as_distributions
 from hmcjax.mcmc.slots import Item
 from hmcjax.mcmc.starts import scattered_points
 from hmcjax.mcmc.state import Point, Proposal, State, select
@@ -35,13 +36,12 @@ ROUND_TRIP_TOLERANCE = 1e-3  # of a value's spread under its prior
 
 
 def _auxiliary_prior(priors: Mapping[str, Distribution]) -> Independent:
-    if not isinstance(priors, Mapping) or not all(
-        isinstance(prior, Distribution) and prior.proper for prior in priors.values()
-    ):
+    parts = as_distributions(priors) if isinstance(priors, Mapping) else None
+    if parts is None or not all(prior.proper for prior in parts.values()):
         raise InputError(
             f"auxiliary must map names to proper distributions such as Normal(0, 1): got {priors}."
         )
-    return Independent(dict(priors))
+    return Independent(parts)
 
 
 def _agree(prior: ItemPrior, first: Item, second: Item) -> Bool[Array, ""]:

@@ -19,6 +19,7 @@ class Context(NamedTuple):
     beta: Float[Array, ""]
     scale: Float[Array, ""]  # this rung's factor on the step size, adapted in warm-up
     shared: Any  # what `Move.prepare` returned
+    metric: Any = None  # this rung's `Move.initial_metric`, adapted in warm-up
 
 
 class Outcome(NamedTuple):
@@ -54,6 +55,29 @@ class Move(eqx.Module):
         """Raise InputError if the move does not suit the target. Called outside jit."""
         return None
 
+    def initial_metric(self, target: Any) -> Any:
+        """Arrays that shape the proposal, for warm-up to adapt on each rung. None: there are none.
+
+        A move that has them is stepped through `propose`, and defines the next three too.
+        """
+        return None
+
+    def measure(self, proposal: Proposal, accepted: Bool[Array, ""]) -> Any:
+        """Arrays (block, row, width) of what a step has shown, from `proposal.measurement`."""
+        return proposal.measurement
+
+    def empty_moments(self, target: Any) -> Any:
+        """Zeros (block, width, width) for each array that `measure` returns."""
+        return None
+
+    def adapted_metric(self, metric: Any, moments: Any, gain: float) -> Any:
+        """The metric for the next chunk of warm-up, with the rung as first axis, in NumPy.
+
+        `moments` (rung, block, width, width) sums the outer products of the measured rows. `gain`
+        falls from 0.7 to 0.15 during warm-up.
+        """
+        return metric
+
     @property
     def target_rate(self) -> float | None:
         """The acceptance rate that warm-up steers `Context.scale` towards, if any."""
@@ -80,7 +104,13 @@ def step(
     move: Move, context: Context, uniform: Float[Array, ""], state: State, target: Target
 ) -> tuple[State, Outcome]:
     """One Metropolis–Hastings step of one replica."""
-    proposal = move.propose(context, state, target)
+    return decide(move.propose(context, state, target), context, uniform, state, target)
+
+
+def decide(
+    proposal: Proposal, context: Context, uniform: Float[Array, ""], state: State, target: Target
+) -> tuple[State, Outcome]:
+    """Accept or reject a proposal."""
     log_prior = target.prior.log_change(state.point, proposal.point, proposal.touched)
     log_likelihood, patch = target.reevaluate(state, proposal)
     accepted, was_nan = accepts(

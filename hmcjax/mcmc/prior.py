@@ -10,6 +10,7 @@ where e_k is the total ∏ ρ of all allowed sets of size k: 1/k! when nothing i
 
 import abc
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -88,14 +89,32 @@ def log_set_totals(weights: ArrayLike, capacity: int) -> np.ndarray:
 
 
 class Prior(eqx.Module):
-    """`count[k]` is proportional to p(k), so its length is the capacity plus one."""
+    """The prior of a `Target`.
+
+    Args:
+        count: In proportion to p(k), so its length is the capacity plus one.
+        item: The density of the values in one slot.
+        params: The prior of each parameter of fixed dimension.
+        kinds: For each further kind of item, a prior that has no `params`.
+        joint: A function of the point, which is added to the log density.
+    """
 
     log_set_weight: Float[Array, " count"]  # log p(k) / e_k
     count_probability: Float[Array, " count"]
     item: ItemPrior
     params: Independent
+    kinds: dict[str, "Prior"]
+    joint: Callable[[Point], Array] | None
 
-    def __init__(self, count: ArrayLike, item: ItemPrior, params: dict[str, Distribution]) -> None:
+    def __init__(
+        self,
+        count: ArrayLike,
+        item: ItemPrior,
+        params: dict[str, Distribution],
+        kinds: dict[str, "Prior"] | None = None,
+        joint: Callable[[Point], Array] | None = None,
+    ) -> None:
+        self.kinds, self.joint = dict(kinds or {}), joint
         weights = np.asarray(count, float)
         if (
             weights.ndim != 1
@@ -128,6 +147,16 @@ class Prior(eqx.Module):
     def capacity(self) -> int:
         return self.log_set_weight.shape[-1] - 1
 
+    @property
+    def by_kind(self) -> dict[str, "Prior"]:
+        """The prior of each kind of item that there is. The kind "" is `point.slots`."""
+        return ({"": self} if self.item.uniforms else {}) | dict(sorted(self.kinds.items()))
+
+    def log_joint(self, point: Point) -> Float[Array, ""]:
+        """The `joint` term, or 0. NaN and +inf count as −inf."""
+        total = jnp.zeros(()) if self.joint is None else jnp.sum(self.joint(point), dtype=float)
+        return jnp.where(total < jnp.inf, total, -jnp.inf)
+
     def _slot_term(self, slots: Slots, index: Int[Array, ""], check: bool) -> Float[Array, ""]:
         item = slots.get(index)
         term = self.item.log_prob(item)
@@ -141,7 +170,11 @@ class Prior(eqx.Module):
         return jnp.asarray(self.log_set_weight)[slots.count] + terms.sum()
 
     def log_prob(self, point: Point) -> Float[Array, ""]:
-        return self._log_prob_of_set(point.slots) + self.params.log_prob(point.params)
+        """The log density at `point`."""
+        total = self._log_prob_of_set(point.slots) + self.params.log_prob(point.params)
+        for kind, prior in self.kinds.items():
+            total += prior._log_prob_of_set(point.kinds[kind])
+        return total if self.joint is None else total + self.log_joint(point)
 
     def log_change(
         self, old: Point, new: Point, touched: tuple[Int[Array, ""], ...] | None
@@ -150,14 +183,23 @@ class Prior(eqx.Module):
         names = sorted(new.params_changed_from(old))
         change = self.params.log_prob({name: new.params[name] for name in names})
         change -= self.params.log_prob({name: old.params[name] for name in names})
-        if new.slots is old.slots:
+        for kind, prior in {"": self, **self.kinds}.items():
+            change = prior._with_set_change(change, old.of(kind), new.of(kind), touched)
+        if self.joint is None:
+            return change
+        return change + (self.log_joint(new) - self.log_joint(old))
+
+    def _with_set_change(
+        self, change: Array, old: Slots, new: Slots, touched: tuple[Int[Array, ""], ...] | None
+    ) -> Float[Array, ""]:
+        if new is old:
             return change
         if touched is None:
-            return change + self._log_prob_of_set(new.slots) - self._log_prob_of_set(old.slots)
+            return change + self._log_prob_of_set(new) - self._log_prob_of_set(old)
         for index in touched:
-            change += self._slot_term(new.slots, index, True)
-            change -= self._slot_term(old.slots, index, False)
-        if new.slots.count is old.slots.count:
+            change += self._slot_term(new, index, True)
+            change -= self._slot_term(old, index, False)
+        if new.count is old.count:
             return change
         log_set_weight = jnp.asarray(self.log_set_weight)
-        return change + log_set_weight[new.slots.count] - log_set_weight[old.slots.count]
+        return change + log_set_weight[new.count] - log_set_weight[old.count]

@@ -1,6 +1,9 @@
 """The result of `sample`: cold draws after warm-up, masked and labelled."""
 
+import os
+from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -13,11 +16,14 @@ from hmcjax.mcmc.advice import disagreement_warning, early_stop_warning, nan_war
 from hmcjax.mcmc.chunk import Draw
 from hmcjax.mcmc.diagnostics import effective_size, r_hat
 from hmcjax.mcmc.evidence import Evidence, stepping_stone
-from hmcjax.mcmc.family import Family, improper_parameters
+from hmcjax.mcmc.family import Family
+from hmcjax.mcmc.layout import Layout, reordered
 from hmcjax.mcmc.model import Model, as_arrays
+from hmcjax.mcmc.record import RESULT, Correction, Record
 from hmcjax.mcmc.run import require_whole
-from hmcjax.mcmc.state import Point
+from hmcjax.mcmc.state import Point, qualified
 from hmcjax.mcmc.statistics import RunStatistics
+from hmcjax.mcmc.surrogate import true_prediction
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,33 +31,7 @@ if TYPE_CHECKING:
 
 LARGEST_R_HAT = 1.05
 SMALLEST_EFFECTIVE_SIZE = 100
-LARGEST_SHARE_AT_CAPACITY = 0.05
-
-
-def _blanked(values: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """NaN, or −1 for an index, wherever `present`, which spans the first axes, is false."""
-    present = present.reshape(present.shape + (1,) * (values.ndim - present.ndim))
-    return np.where(present, values, -1 if values.dtype.kind == "i" else np.nan)
-
-
-def _reordered(values: np.ndarray, order: np.ndarray) -> np.ndarray:
-    indices = order.reshape(order.shape + (1,) * (values.ndim - order.ndim))
-    return np.take_along_axis(values, indices, order.ndim - 1)
-
-
-def _labelled(model: Model | Family, point: Any) -> dict[str, np.ndarray]:
-    slots, order = point.slots, np.argsort(point.slots.rank)
-    filled = np.arange(slots.capacity) < slots.count[..., None]
-    draws = {"k": slots.count} if slots.values else {}
-    draws |= {name: _blanked(_reordered(v, order), filled) for name, v in slots.values.items()}
-    draws |= point.params
-    if isinstance(model, Family):
-        member = draws["model"]
-        for name in draws.keys() - {"k", "model"}:
-            draws[name] = _blanked(draws[name], model.users(name)[member])
-        if slots.values:
-            draws["k"] = slots.count * np.array([bool(m.slot_names) for m in model.members])[member]
-    return draws
+LEAST_TRUE_ACCEPTANCE = 0.1
 
 
 @eqx.filter_jit
@@ -64,89 +44,169 @@ class Result:
 
     Each array in `draws` starts with the axes (chain, draw). A slot parameter has a third over
     slots, whose first `k` hold the items in no order. Empty slots, and parameters that the current
-    member of a family lacks, hold NaN, or −1 for an index. `statistics` has the counts of the run.
+    member of a family lacks, hold NaN, or −1 for an index. With several kinds of item, the names
+    are "kind.k" and "kind.value". `statistics` has the counts of the run.
+
+    With a surrogate, `true_calls` counts the calls of the true model, `true_acceptance` is the
+    share of draws that it accepted, and `error` is the exception, if it raised one.
     """
 
     def __init__(
-        self, model: Model | Family, kept: Draw, statistics: RunStatistics, seed: int
+        self,
+        model: Model | Family,
+        kept: Draw,
+        statistics: RunStatistics,
+        seed: int,
+        correction: Correction | None = None,
     ) -> None:
-        self.model, self.statistics, self.seed, self._kept = model, statistics, seed, kept
-        self.draws = _labelled(model, kept.point)
-        self.draws["log_likelihood"] = np.asarray(kept.log_likelihood[..., 0])
+        data = (model.members[0] if isinstance(model, Family) else model).data
+        self._take(Record(Layout.of(model), data, kept, statistics, seed, correction), model)
 
-    def _within(self, model: str | None) -> tuple[np.ndarray, dict[str, str], tuple[str, ...]]:
-        """The draws in one member, its names against those in `draws`, and its slot parameters."""
-        family, everywhere = self.model, np.ones(self.draws["log_likelihood"].shape, bool)
+    def _take(self, record: Record, model: Model | Family | None) -> None:
+        self._record, self._layout, self._kept = record, record.layout, record.kept
+        self.model, self.statistics, self.seed = model, record.statistics, record.seed
+        self.draws = record.layout.labelled(record.kept.point)
+        self.draws["log_likelihood"] = np.asarray(record.kept.log_likelihood[..., 0])
+        self.true_calls = record.correction.calls if record.correction else None
+        self.true_acceptance = record.correction.acceptance if record.correction else None
+        self.error: Exception | None = None
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write everything but the model's functions to one file, a NumPy archive.
+
+        Args:
+            path: The file, such as "result.npz", or an existing folder to put that in.
+            overwrite: Replace a file that is there.
+        """
+        file = Path(path).expanduser()
+        file = file / RESULT if os.path.isdir(file) else file
+        if os.path.lexists(file) and not overwrite:
+            raise InputError(f"{file} exists. Choose another name, or pass overwrite=True.")
+        self._record.save(file)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: Model | Family | None = None) -> "Result":
+        """Open a saved result.
+
+        Args:
+            path: A file from `save`, or the folder `out` of a run.
+            model: The model that was fitted. Only `predict` needs it.
+        """
+        result, record = cls.__new__(cls), Record.load(Path(path).expanduser())
+        if model is not None and not eqx.tree_equal(
+            Layout.of(model).skeleton(), record.layout.skeleton()
+        ):
+            raise InputError(f"{path} has other parameters than this model. Give the one fitted.")
+        result._take(record, model)
+        return result
+
+    def _within(self, model: str | None) -> tuple[np.ndarray, dict[str, str], dict[str, list[str]]]:
+        """The draws in one member, its names against those in `draws`, and its items' values."""
+        members = self._layout.members
         if model is None:
-            slots = family.slot_names if isinstance(family, Model) else family.prior.item.parts
-            return everywhere, {name: name for name in self.draws}, tuple(slots)
-        labels = family.labels if isinstance(family, Family) else ()
-        if not isinstance(family, Family) or model not in labels:
-            raise InputError(f"model is {model!r}, but must name a member of a family: {labels}.")
-        index = labels.index(model)
-        slots = family.members[index].slot_names
+            everywhere = np.ones(self.draws["log_likelihood"].shape, bool)
+            return everywhere, {name: name for name in self.draws}, self._layout.items
+        if model not in members:
+            raise InputError(
+                f"model is {model!r}, but must name a member of a family: {tuple(members)}."
+            )
+        slots = members[model]["slots"]
         names = {"k": "k"} if slots else {}
-        names |= dict(family.aliases[index]) | {"log_likelihood": "log_likelihood"}
-        return self.draws["model"] == index, names, slots
+        names |= members[model]["names"] | {"log_likelihood": "log_likelihood"}
+        return (
+            self.draws["model"] == list(members).index(model),
+            names,
+            {"": slots} if slots else {},
+        )
 
     def given(
-        self, k: int | None = None, *, model: str | None = None, sort_by: str | None = None
+        self,
+        k: int | Mapping[str, int] | None = None,
+        *,
+        model: str | None = None,
+        sort_by: str | None = None,
     ) -> dict[str, np.ndarray]:
         """The draws with `k` items, in the member `model`, or both, with the chains merged.
 
-        Given `k`, a slot parameter has the shape (draw, k). Items are in rising order of
-        `sort_by`, by default the first slot parameter, so that columns can be averaged.
+        Args:
+            k: A number of items, or a dict of them by kind. Their values then have the shape
+                (draw, k).
+            model: The name of a member of a family.
+            sort_by: Items are in rising order of this slot parameter, so that columns can be
+                averaged. By default it is the first of each kind.
         """
-        chosen, names, slots = self._within(model)
-        if (k is not None or sort_by is not None) and not slots:
+        chosen, names, items = self._within(model)
+        if (k is not None or sort_by is not None) and not items:
             raise InputError("This model has no slots, so it has no k and nothing to sort.")
-        if sort_by is not None and sort_by not in slots:
-            raise InputError(f"sort_by is {sort_by!r}, but must be one of {list(slots)}.")
-        if k is not None:
-            require_whole("k", k, 0)
-            chosen = chosen & (self.draws["k"] == k)
+        slots = {kind: [qualified(kind, name) for name in own] for kind, own in items.items()}
+        if sort_by is not None and sort_by not in (known := sum(slots.values(), [])):
+            raise InputError(f"sort_by is {sort_by!r}, but must be one of {known}.")
+        counts = {} if k is None else dict(k) if isinstance(k, Mapping) else {"": k}
+        if not set(counts) <= set(items):
+            raise InputError(f"k is {k!r}, but the kinds are {list(items)}: give a dict by kind.")
+        for kind, count in counts.items():
+            require_whole("k", count, 0)
+            chosen = chosen & (self.draws[qualified(kind, "k")] == count)
         if not chosen.any():
             raise InputError(
                 f"No draw has k={k} and model={model!r}. Choose one that has some probability."
             )
         draws = {own: self.draws[name][chosen] for own, name in names.items()}
-        if slots:
-            key = draws[sort_by or slots[0]]
+        for kind, own in slots.items():
+            key = draws[sort_by if sort_by in own else own[0]]
             key = key.reshape(*key.shape[:2], -1)[..., 0]
-            order = np.lexsort((key, np.arange(key.shape[1]) >= draws["k"][:, None]))[:, :k]
-            draws |= {name: _reordered(draws[name], order) for name in slots}
+            empty = np.arange(key.shape[1]) >= draws[qualified(kind, "k")][:, None]
+            order = np.lexsort((key, empty))[:, : counts.get(kind)]
+            draws |= {name: reordered(draws[name], order) for name in own}
         return draws
 
-    def k_probabilities(self, model: str | None = None) -> "pd.Series":
-        """The probability of each number of items from 0 to the capacity."""
+    def k_probabilities(self, model: str | None = None, *, kind: str = "") -> "pd.Series":
+        """The probability of each number of items from 0 to the capacity.
+
+        Args:
+            model: The name of a member of a family, to count within it.
+            kind: Which items to count, if the model has `kinds`.
+        """
         import pandas as pd
 
-        draws = self.given(model=model)
-        if "k" not in draws:
+        _, _, items = self._within(model)
+        if not items:
             raise InputError("This model has no slots, so it has no k.")
-        counts = np.bincount(draws["k"], minlength=self.model.prior.capacity + 1)
+        if kind not in items:
+            raise InputError(f"kind is {kind!r}, but must be one of {list(items)}.")
+        k = self.given(model=model)[qualified(kind, "k")]
+        counts = np.bincount(k, minlength=self._layout.capacity[kind] + 1)
         return pd.Series(counts / counts.sum(), name="probability").rename_axis("k")
 
     def model_probabilities(self) -> "pd.DataFrame":
         """The probability of each member of a family, and its standard Monte Carlo error."""
         import pandas as pd
 
-        if not isinstance(self.model, Family):
+        if not self._layout.members:
             raise InputError(
                 "This is one model. Sample a Family, or compare each one's evidence()."
             )
         # A member that is never visited could still be as likely as one independent draw.
         least = 1 / effective_size(self.draws["log_likelihood"])
         rows = {}
-        for index, label in enumerate(self.model.labels):
+        for index, label in enumerate(self._layout.members):
             inside = self.draws["model"] == index
             rows[label] = inside.mean(), max(inside.std() / effective_size(inside) ** 0.5, least)
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["probability", "error"])
         return table.rename_axis("model")
 
     def evidence(self) -> Evidence:
-        """log p(data) and its error. For a family, p(data) is the mean over its prior weights."""
-        if improper := improper_parameters(self.model.prior):
+        """log p(data) and its error. For a family, p(data) is the mean over its prior weights.
+
+        It is the evidence under the whole prior, `log_prior` included, normalised to 1. So a
+        constant in `log_prior` does not change it.
+        """
+        if self._record.correction:
+            raise InputError(
+                "The hot rungs sampled the surrogate, so they cannot give the true model's "
+                "evidence. Sample a model in JAX without a surrogate."
+            )
+        if improper := self._layout.improper:
             raise InputError(
                 f"The prior of {', '.join(improper)} is improper, so the evidence is undefined. "
                 "Give it bounds or a width."
@@ -155,21 +215,33 @@ class Result:
             raise InputError("The run stopped in warm-up, so it has no evidence. Run for longer.")
         return stepping_stone(self.statistics.betas, np.asarray(self._kept.log_likelihood))
 
-    def predict(self, inputs: Any = None, *, draws: int = 200) -> np.ndarray:
-        """The forward model at evenly spaced draws, as (draw, ...), for these or other inputs."""
+    def predict(self, inputs: Any = None, *, draws: int = 200) -> Any:
+        """The forward model at evenly spaced draws, as (draw, ...), or a dict of such arrays.
+
+        Args:
+            inputs: By default, the model's own.
+            draws: How many. With a surrogate, each is one call of the true model.
+        """
+        if self.model is None:
+            raise InputError("predict needs the forward model. Use Result.load(path, model).")
         require_whole("draws", draws, 1)
         shape = self.draws["log_likelihood"].shape
         total = shape[0] * shape[1]
         chosen = np.unravel_index(np.linspace(0, total - 1, min(draws, total), dtype=int), shape)
         points = jax.tree.map(lambda leaf: leaf[chosen], self._kept.point)
-        return np.asarray(_predictions(self.model, points, as_arrays(inputs)))
+        if isinstance(self.model, Model) and self.model.surrogate is not None:
+            inputs = self.model.inputs if inputs is None else as_arrays(inputs)
+            each = (jax.tree.map(lambda x, n=n: x[n], points) for n in range(len(chosen[0])))
+            found = [true_prediction(self.model, point, inputs) for point in each]
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+        return jax.tree.map(np.asarray, _predictions(self.model, points, as_arrays(inputs)))
 
     @cached_property
     def _diagnostics(self) -> dict[str, tuple[float, float]]:
         rows = {}
         for name, values in self.draws.items():
             values = np.nan_to_num(values, nan=0.0)
-            if name in self.model.prior.item.parts:
+            if name in self._layout.kind_of:
                 name, values = f"sum({name})", values.sum(2)
             for index in np.ndindex(values.shape[2:]):
                 series = values[:, :, *index]
@@ -193,7 +265,17 @@ class Result:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What to read before trusting the result, each with its remedy."""
-        statistics, prior, found = self.statistics, self.model.prior, []
+        statistics, correction, found = self.statistics, self._record.correction, []
+        if correction and correction.error:
+            found.append(
+                f"The true model raised {correction.error}. The draws before that are kept. Mend "
+                "it, or have it return NaN where it fails, and resume if the run has a folder."
+            )
+        elif correction and correction.acceptance < LEAST_TRUE_ACCEPTANCE:
+            found.append(
+                f"The true model accepted only {correction.acceptance:.1%} of the draws, so the "
+                "surrogate is far from it and the chains hardly move. Improve the surrogate."
+            )
         if statistics.nan_count:
             remedy = "The evidence lacks it too. Mend the forward model, or narrow the prior."
             found.append(nan_warning(f"{statistics.nan_count:,} rejected proposals", remedy))
@@ -212,13 +294,14 @@ class Result:
             )
         elif np.isnan(rows["log_likelihood"][0]):
             found.append("There are too few draws to tell whether the chains agree. Raise draws.")
-        full = np.mean(self.draws.get("k", 0) == prior.capacity)
-        room = all(index.size > prior.capacity for index in prior.item.exclusive.values())
-        if room and full > max(LARGEST_SHARE_AT_CAPACITY, float(prior.count_probability[-1])):
-            found.append(
-                f"{full:.0%} of the draws fill all {prior.capacity} slots, so the data may call "
-                "for more. Raise the capacity, unless it is a true limit."
-            )
+        for kind, capacity in self._layout.capacity.items():
+            full = np.mean(self.draws[qualified(kind, "k")] == capacity)
+            if full > self._layout.most_at_capacity[kind]:
+                slots = f"{capacity} slots" + (kind and f" of {kind}")
+                found.append(
+                    f"{full:.0%} of the draws fill all {slots}, so the data may call for more. "
+                    "Raise the capacity, unless it is a true limit."
+                )
         return tuple(found)
 
     def to_arviz(self) -> Any:
@@ -236,9 +319,11 @@ class Result:
     def _tree(self) -> "xr.DataTree":
         import xarray as xr
 
-        model, variables = self.model, {}
+        kind_of, variables = self._layout.kind_of, {}
         for name, values in self.draws.items():
-            axes = ["chain", "draw"] + ["slot"] * (name in model.prior.item.parts)
+            axes = ["chain", "draw"] + (
+                [qualified(kind_of[name], "slot")] if name in kind_of else []
+            )
             axes += [f"{name}_dim_{axis}" for axis in range(values.ndim - len(axes))]
             variables[name] = xr.Variable(axes, values)
         chains, draws = self.draws["log_likelihood"].shape
@@ -247,22 +332,29 @@ class Result:
         posterior = xr.Dataset(
             variables, coords, {"inference_library": "hmcjax", "seed": self.seed}
         )
-        if isinstance(model, Family):
-            posterior["model"].attrs["names"] = list(model.labels)
-        data = (model.members[0] if isinstance(model, Family) else model).data
-        observed = xr.Dataset({"data": ([f"data_dim_{axis}" for axis in range(data.ndim)], data)})
+        if self._layout.members:
+            posterior["model"].attrs["names"] = list(self._layout.members)
+        data = self._record.data
+        observed = xr.Dataset(
+            {
+                name: ([f"{name}_dim_{axis}" for axis in range(values.ndim)], values)
+                for name, values in (data if isinstance(data, dict) else {"data": data}).items()
+            }
+        )
         groups = {"posterior": posterior, "sample_stats": statistics, "observed_data": observed}
         return xr.DataTree.from_dict(groups)
 
     def __repr__(self) -> str:
         chains, draws = self.draws["log_likelihood"].shape
         lines = [f"{chains} chains of {draws} draws ({self.statistics.stopped})"]
-        if isinstance(self.model, Family):
+        if (calls := self.true_calls) is not None:
+            lines.append(f"{calls:,} true calls, {self.true_acceptance:.0%} of draws accepted")
+        if self._layout.members:
             lines.append(self.model_probabilities().round(3).to_string())
-        if "k" in self.draws:
-            shares = self.k_probabilities()
-            lines.append(", ".join(f"P(k={k}) = {p:.3f}" for k, p in shares.items() if p >= 0.005))
-        for name in sorted(self.model.prior.params.parts.keys() - {"model"}):
+        for kind in self._layout.items:
+            shares, label = self.k_probabilities(kind=kind).items(), qualified(kind, "k")
+            lines.append(", ".join(f"P({label}={k}) = {p:.3f}" for k, p in shares if p >= 0.005))
+        for name in sorted(set(self._layout.params) - {"model"}):
             values = self.draws[name]
             if values.ndim == 2 and values.dtype.kind == "f" and not np.isnan(values).all():
                 lines.append(f"{name} = {np.nanmean(values):.5g} ± {np.nanstd(values):.2g}")

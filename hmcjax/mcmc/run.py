@@ -59,6 +59,19 @@ class Progress(NamedTuple):
     history: tuple[Draw, ...]  # (problem, ensemble, draw, ...) each
 
 
+def _initial_metrics(schedule: Schedule, targets: Sequence[Target], rungs: int) -> Any:
+    """(problem, rung, ...) by block, for the moves that have a metric. None if none has."""
+
+    def stacked(*leaves: Any) -> np.ndarray:
+        return np.repeat(np.array(leaves, float)[:, None], rungs, axis=1)
+
+    metrics = {
+        number: jax.tree.map(stacked, *(block.move.initial_metric(target) for target in targets))
+        for number, block in enumerate(schedule.blocks)
+    }
+    return {number: metric for number, metric in metrics.items() if metric is not None} or None
+
+
 class Run:
     """Samples a batch of like-shaped targets. Each has its own seed, ladder and step sizes.
 
@@ -104,6 +117,7 @@ class Run:
         standing = Standing(rungs, rungs, unstarted, 0 * rungs[..., 0])
         scales = np.ones((len(targets), len(schedule.blocks), betas.size))
         tuning = Tuning(np.tile(betas, (len(targets), 1)), scales)  # type: ignore[arg-type]
+        tuning = tuning._replace(metrics=_initial_metrics(schedule, targets, betas.size))
 
         # A chunk of no sweeps compiles the scan, and evaluates the start.
         began = time.perf_counter()
@@ -129,6 +143,12 @@ class Run:
     @property
     def total(self) -> int:
         return self.length.warmup + self.length.draws
+
+    @property
+    def can_be_saved(self) -> bool:
+        """Not after a short last chunk: an extended run would then have its chunks elsewhere than
+        one that was long from the start, and so would round differently."""
+        return max(self.progress.done - self.length.warmup, 0) % DRAWS_PER_CHUNK == 0
 
     def advance(self) -> None:
         """Run one chunk."""
@@ -159,7 +179,7 @@ class Run:
 
     def _adapted(self, chunk: Chunk) -> Tuning:
         """Ensembles pool their counts. The gain falls, so that the frozen values are not noisy."""
-        betas, scales = self.progress.tuning
+        betas, scales, metrics = self.progress.tuning
         counts = jax.tree.map(lambda leaf: leaf.sum(1), chunk.counts)
         gain = 0.7 - 0.55 * self.progress.done / self.length.warmup
         rejection = counts.swaps.rejection / np.maximum(counts.exchanges, 1)[:, None]
@@ -168,7 +188,21 @@ class Run:
         wanted = np.array([block.move.target_rate or np.nan for block in self.schedule.blocks])
         tried, accepted = counts.moves[:, :, 0], counts.moves[:, :, 1]
         excess = np.nan_to_num((accepted - wanted[:, None] * tried) / (tried + 4))
-        return Tuning(spaced, np.clip(scales * np.exp(6 * gain * excess), 1e-9, 400.0))
+        metrics = metrics and {
+            number: self._adapted_metric(number, metric, counts.moments[number], gain)
+            for number, metric in metrics.items()
+        }
+        return Tuning(spaced, np.clip(scales * np.exp(6 * gain * excess), 1e-9, 400.0), metrics)
+
+    def _adapted_metric(self, number: int, metric: Any, moments: Any, gain: float) -> Any:
+        def one(problem: int) -> Any:
+            own = jax.tree.map(lambda leaf: leaf[problem].astype(float), (metric, moments))
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(own)):
+                return own[0]
+            return self.schedule.blocks[number].move.adapted_metric(own[0], own[1], gain)
+
+        each = map(one, range(len(self.progress.nan_count)))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
     def complete(
         self,
@@ -196,6 +230,8 @@ class Run:
                     bar.update(self.progress.done - bar.n)
                     if after_chunk:
                         after_chunk(self)
+                    if self.stopped != "running":
+                        break
                     if time_budget_s and agreed(self.progress.seconds > deadline):
                         self.stopped = "time budget"
                     elif until_converged and self.converged():
@@ -222,7 +258,9 @@ class Run:
         if kept < FEWEST_DRAWS_TO_CONVERGE or kept % (5 * DRAWS_PER_CHUNK):
             return False
         draws = self.history()
-        counts = draws.point.slots.count.reshape(*draws.log_likelihood.shape[:3], -1)
+        kinds = (draws.point.slots, *draws.point.kinds.values())
+        counts = np.concatenate([slots.count for slots in kinds])
+        counts = counts.reshape(*counts.shape[:3], -1)
         for series in (*draws.log_likelihood[..., 0], *counts[..., 0]):
             series = series[:, self.length.warmup :]
             settled = series.dtype.kind == "i" and np.ptp(series) == 0  # a k that is certain

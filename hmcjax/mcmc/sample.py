@@ -1,65 +1,26 @@
 """The one entry for a user's own model."""
 
-import math
+import os
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hmcjax.errors import FitWarning, InputError
-from hmcjax.mcmc.birth_death import BirthDeath
-from hmcjax.mcmc.distributions import Categorical
-from hmcjax.mcmc.family import Family, SwitchModel, WhereUsed, improper_parameters
+from hmcjax.mcmc.defaults import default_schedule, require_model
+from hmcjax.mcmc.family import Family
+from hmcjax.mcmc.folder import Folder
+from hmcjax.mcmc.interrupts import interrupt_deferred
 from hmcjax.mcmc.model import Model
-from hmcjax.mcmc.move import Move
+from hmcjax.mcmc.record import RESULT, Correction
 from hmcjax.mcmc.result import Result
 from hmcjax.mcmc.run import Length, Run, require_whole
-from hmcjax.mcmc.schedule import Block, Schedule
+from hmcjax.mcmc.schedule import Schedule
 from hmcjax.mcmc.starts import starting_points
-from hmcjax.mcmc.tempering import AdaptiveLadder
-from hmcjax.mcmc.walks import RandomWalk, Redraw
-
-JUMPS_PER_SWEEP = 4
-
-
-def _require_model(model: object) -> None:
-    if not isinstance(model, Model | Family):
-        raise InputError(f"model must be a Model or a Family, but is a {type(model).__name__}.")
-
-
-def default_schedule(model: Model | Family) -> Schedule:
-    """Jumps between models and counts, then a self-tuning move for each parameter in turn.
-
-    To add a move of your own: `Schedule([*default.blocks, move], default.ladder)`.
-    """
-    _require_model(model)
-    prior, blocks = model.prior, []
-    if isinstance(model, Family):
-        blocks.append(Block(SwitchModel(), JUMPS_PER_SWEEP))
-    counts = np.flatnonzero(prior.count_probability)
-    if (np.diff(counts) > 1).any():
-        raise InputError(
-            f"The prior allows only the counts {counts.tolist()}, and births and deaths cannot "
-            "cross the gaps. Give every k between them a weight, or use a move of your own."
-        )
-    if counts.size > 1:
-        blocks.append(Block(BirthDeath(), JUMPS_PER_SWEEP))
-    items = math.ceil(counts[-1] / 2)
-    for parts, copies in ((prior.item.parts, items), (prior.params.parts, 1)):
-        for name, part in sorted(parts.items()):
-            if name == "model" or not copies:
-                continue
-            move: Move = Redraw(name) if isinstance(part, Categorical) else RandomWalk(name)
-            if isinstance(model, Family):
-                move = WhereUsed(move, name)
-            blocks.append(Block(move, copies * math.prod(part.shape)))
-    if not blocks:
-        raise InputError("The model has nothing to infer. Give it `params` or `slots`.")
-    # An improper prior cannot be sampled, so its ladder stops short of β = 0.
-    return Schedule(
-        blocks, AdaptiveLadder(max_rejection=0.3 if improper_parameters(prior) else None)
-    )
+from hmcjax.mcmc.surrogate import CorrectedRun
 
 
 def sample(
@@ -75,6 +36,9 @@ def sample(
     until_converged: bool = False,
     time_budget_s: float | None = None,
     progress: bool = True,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
 ) -> Result:
     """Draw from the posterior of a model, or of a family of them.
 
@@ -91,25 +55,71 @@ def sample(
         until_converged: Stop before `draws` once the chains agree.
         time_budget_s: Stop after sampling for this long. Like Ctrl-C, it keeps the draws so far.
         progress: Show a bar in terminals and notebooks.
+        out: A folder for checkpoints during the run, and for the result.
+        resume: Continue from the checkpoint in `out`, if there is one. Give the same arguments,
+            or more `draws` to extend a run.
+        overwrite: Replace a run that `out` holds.
 
-    Whatever is in the result's `warnings` is also raised as a `FitWarning`.
+    Returns:
+        The draws. Whatever is in their `warnings` is also raised as a `FitWarning`.
     """
-    _require_model(model)
+    require_model(model)
     require_whole("seed", seed, 0)
     length = Length(ensembles, warmup, draws, thin)
-    schedule = default_schedule(model) if schedule is None else schedule
-    if not isinstance(schedule, Schedule):
+    if not isinstance(schedule, Schedule | None):
         raise InputError(f"schedule is {schedule!r}. Wrap moves as Schedule([move, ...]).")
     if time_budget_s is not None and not time_budget_s > 0:
         raise InputError(f"time_budget_s is {time_budget_s}, but must be above zero.")
-    for block in schedule.blocks:
-        block.move.check(model)
-    replicas = ensembles * schedule.ladder.initial_betas().size
-    points = starting_points(model, np.random.default_rng([seed, 1]), replicas, start)
-    run = Run([model], schedule, length, [seed], starts=[points])
-    run.complete(progress=progress, time_budget_s=time_budget_s, until_converged=until_converged)
-    _, kept, statistics = run.results()[0]
-    result = Result(model, kept, statistics, seed)
+    if resume and (out is None or overwrite):
+        raise InputError("resume continues the run in a folder. Give `out`, and no overwrite.")
+    with nullcontext() if out is None else Folder(out, resume, overwrite) as folder:
+        run = _prepared(model, schedule or default_schedule(model), length, seed, start, folder)
+        run.complete(
+            progress=progress,
+            time_budget_s=time_budget_s,
+            until_converged=until_converged,
+            after_chunk=None if folder is None else folder.after_chunk,
+        )
+        with interrupt_deferred():
+            result = _result(model, run, seed)
+            if folder is not None and jax.process_index() == 0:
+                folder.write_checkpoint(run)
+                result.save(folder.path / RESULT, overwrite=True)
     for text in result.warnings:
         warnings.warn(text, FitWarning, stacklevel=2)
+    return result
+
+
+def _prepared(
+    model: Model | Family,
+    schedule: Schedule,
+    length: Length,
+    seed: int,
+    start: Mapping[str, ArrayLike] | None,
+    folder: Folder | None,
+) -> Run:
+    """The run, compiled, and at its checkpoint if it has one."""
+    for block in schedule.blocks:
+        block.move.check(model)
+    replicas = length.ensembles * schedule.ladder.initial_betas().size
+    points = starting_points(model, np.random.default_rng([seed, 1]), replicas, start)
+    if folder is not None:
+        folder.match(model, schedule, length, seed, points)
+    if isinstance(model, Model) and model.surrogate is not None:
+        run: Run = CorrectedRun(model, schedule, length, seed, points)
+    else:
+        run = Run([model], schedule, length, [seed], starts=[points])
+    if folder is not None:
+        folder.restore(run)
+    return run
+
+
+def _result(model: Model | Family, run: Run, seed: int) -> Result:
+    _, kept, statistics = run.results()[0]
+    if not isinstance(run, CorrectedRun):
+        return Result(model, kept, statistics, seed)
+    error = None if run.error is None else repr(run.error)
+    correction = Correction(run.calls, float(kept.extras["accepted"].mean()), error)
+    result = Result(model, kept, statistics, seed, correction)
+    result.error = run.error
     return result

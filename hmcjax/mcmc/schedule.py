@@ -1,7 +1,7 @@
 """The hybrid schedule: a cycle of blocks, each of which repeats one move."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.move import Context, Move, Outcome, correct
+from hmcjax.mcmc.move import Context, Move, Outcome, correct, decide
 from hmcjax.mcmc.search import Search
 from hmcjax.mcmc.state import State
 from hmcjax.mcmc.target import Target
@@ -60,6 +60,7 @@ class Tuning(NamedTuple):
 
     betas: Float[Array, " rung"]
     scales: Float[Array, "block rung"]
+    metrics: dict[int, Any] | None = None  # (rung, ...) by block, for the moves that have one
 
 
 class Counts(NamedTuple):
@@ -68,6 +69,7 @@ class Counts(NamedTuple):
     moves: Int[Array, "ensemble block 3 rung"]  # tried, accepted, NaN
     swaps: Exchange  # summed
     exchanges: Int[Array, " ensemble"]
+    moments: dict[int, Any] | None = None  # by block: see `Move.adapted_metric`
 
     @classmethod
     def zeros(cls, ensembles: int, blocks: int, rungs: int) -> "Counts":
@@ -98,7 +100,21 @@ def _swap(
         uniform[:, 1].reshape(shape)[:, :2],
     )
     swaps = jax.tree.map(jnp.add, counts.swaps, swaps)
-    return Population(states, standing, Counts(counts.moves, swaps, counts.exchanges + 1))
+    return Population(
+        states, standing, counts._replace(swaps=swaps, exchanges=counts.exchanges + 1)
+    )
+
+
+def _with_moments(moments: dict[int, Any], number: int, measured: Any) -> dict[int, Any]:
+    """Add the outer products of measured rows, (..., ensemble, rung, block, row, width)."""
+
+    def products(rows: Array) -> Array:
+        rows = rows.reshape(-1, *rows.shape[-5:])
+        return jnp.einsum("serbnw,serbnv->erbwv", rows, rows, precision="highest")
+
+    return moments | {
+        number: jax.tree.map(jnp.add, moments[number], jax.tree.map(products, measured))
+    }
 
 
 def _run_block(
@@ -116,40 +132,52 @@ def _run_block(
     shared, own = block.move.prepare(shared_key, target), block.move.uniforms(target)
     ensembles, rungs = population.standing.rung_of.shape
 
+    metric = (tuning.metrics or {}).get(number)
+
     def step_replica(
         key: PRNGKeyArray, uniform: Array, rung: Array, state: State
-    ) -> tuple[State, Outcome]:
+    ) -> tuple[State, Outcome, Any]:
         beta, scale = tuning.betas[rung], tuning.scales[number, rung]
-        context = Context(key, uniform[:own], beta, scale, shared)
-        return block.move.transition(context, uniform[own], state, target)
+        own_metric = jax.tree.map(lambda leaf: leaf[rung], metric)
+        context = Context(key, uniform[:own], beta, scale, shared, own_metric)
+        if metric is None:
+            return *block.move.transition(context, uniform[own], state, target), None
+        proposal = block.move.propose(context, state, target)
+        state, outcome = decide(proposal, context, uniform[own], state, target)
+        return state, outcome, block.move.measure(proposal, outcome.accepted)
 
-    def run(population: Population, inputs: tuple[Array, Array]) -> tuple[Population, Array]:
+    def run(population: Population, inputs: tuple[Array, Array]) -> tuple[Population, Any]:
         (states, standing, counts), (keys, uniform) = population, inputs
         rung_of = standing.rung_of.reshape(-1)
 
-        def step_all(states: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
-            states, outcome = jax.vmap(step_replica)(*inputs, rung_of, states)
-            return states, jnp.stack(outcome).astype(jnp.int32)
+        def by_rung(leaf: Array) -> Array:
+            return leaf[standing.replica_at + rungs * jnp.arange(ensembles)[:, None]]
+
+        def step_all(states: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
+            states, outcome, measured = jax.vmap(step_replica)(*inputs, rung_of, states)
+            return states, (jnp.stack(outcome).astype(jnp.int32), jax.tree.map(by_rung, measured))
 
         if target.has_correction:
-            moved, outcomes = jax.lax.scan(step_all, states, (keys, uniform))
+            moved, (outcomes, measured) = jax.lax.scan(step_all, states, (keys, uniform))
             states, was_nan = jax.vmap(correct, in_axes=(0, 0, 0, 0, None))(
                 uniform[0, :, own + 1], tuning.betas[rung_of], states, moved, target
             )
             outcome = outcomes.sum(0, dtype=jnp.int32).at[2].add(was_nan.astype(jnp.int32))
         else:
-            states, outcome = step_all(states, (keys[0], uniform[0]))
+            states, (outcome, measured) = step_all(states, (keys[0], uniform[0]))
         population = Population(states, standing, counts)
         if block.swaps:
             population = _swap(schedule.ladder, tuning.betas, population, uniform[0, :, -2:])
-        return population, jnp.concatenate([outcome, rung_of[None]])
+        return population, (jnp.concatenate([outcome, rung_of[None]]), measured)
 
     longest = LONGEST_UNCORRECTED_RUN if target.has_correction else 1
     length = max(n for n in range(1, longest + 1) if block.repeats % n == 0)
     runs = jax.tree.map(
         lambda x: x.reshape(block.repeats // length, length, *x.shape[1:]), (keys, uniform)
     )
-    (states, standing, counts), log = jax.lax.scan(run, population, runs)
+    (states, standing, counts), (log, measured) = jax.lax.scan(run, population, runs)
+    if metric is not None:
+        counts = counts._replace(moments=_with_moments(counts.moments or {}, number, measured))
 
     log = log.reshape(-1, 4, ensembles, rungs)
     at_rung = log[:, 3:, :, :, None] == jnp.arange(rungs)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hmcjax.errors import InputError
 from hmcjax.mcmc.prior import Prior
 from hmcjax.mcmc.slots import Item, Slots
-from hmcjax.mcmc.state import Point
+from hmcjax.mcmc.state import Point, qualified
 from hmcjax.mcmc.target import Target
 
 ATTEMPTS = 100
@@ -24,7 +24,8 @@ def _values(prior: Prior, for_slots: Any, for_params: Any) -> tuple[Item, Item]:
 
 
 @eqx.filter_jit
-def _log_densities(target: Target, points: Point) -> tuple[Array, Array]:
+def log_densities(target: Target, points: Point) -> tuple[Array, Array]:
+    """The log prior and the log-likelihood of each point."""
     return jax.vmap(lambda point: (target.prior.log_prob(point), target.evaluate(point)[0]))(points)
 
 
@@ -39,18 +40,25 @@ def scattered_points(prior: Prior, rng: np.random.Generator, size: int) -> Point
             row[:distinct] = rng.choice(index.size, distinct, replace=False, p=index.weights)
     count = rng.choice(prior.capacity + 1, size, p=prior.count_probability).astype(np.int32)
     rank = np.tile(np.arange(prior.capacity, dtype=np.int32), (size, 1))
-    return Point(Slots(values, rank, count), params)  # type: ignore[arg-type]
+    kinds = {
+        kind: scattered_points(prior.kinds[kind], rng, size).slots for kind in sorted(prior.kinds)
+    }
+    return Point(Slots(values, rank, count), params, kinds)  # type: ignore[arg-type]
 
 
 def _impose(points: Any, given: Mapping[str, ArrayLike]) -> None:
     """Write the user's values into every point."""
-    known, counts = {**points.slots.values, **points.params}, set()
+    known, kind_of = dict(points.params), {}
+    for kind in ("", *points.kinds):
+        for name, values in points.of(kind).values.items():
+            known[qualified(kind, name)], kind_of[qualified(kind, name)] = values, kind
+    counts: dict[str, set[int]] = {}
     for name, value in given.items():
         if name not in known:
             raise InputError(f"start names {name!r}, but the parameters are {sorted(known)}.")
         array, place = np.asarray(value, float), known[name]
-        if name in points.slots.values:
-            counts.add(len(np.atleast_1d(array)))
+        if name in kind_of:
+            counts.setdefault(kind_of[name], set()).add(len(np.atleast_1d(array)))
             place = place[:, : len(np.atleast_1d(array))]
         if array.shape != place.shape[1:] and array.size + place.size > 0:
             raise InputError(
@@ -60,25 +68,30 @@ def _impose(points: Any, given: Mapping[str, ArrayLike]) -> None:
         if place.dtype.kind == "i" and (array != np.round(array)).any():
             raise InputError(f"{name} is an index, so its start must be whole, but is {array}.")
         place[...] = array.reshape(place.shape[1:])
-    if len(counts) > 1:
-        raise InputError(f"The slot parameters in start list {sorted(counts)} items: make it one.")
-    if counts:
-        points.slots.count[:] = counts.pop()
+    for kind, listed in counts.items():
+        if len(listed) > 1:
+            raise InputError(
+                f"The slot parameters in start list {sorted(listed)} items: make it one."
+            )
+        points.of(kind).count[:] = listed.pop()
 
 
 def _require_masking(target: Target, points: Point, rng: np.random.Generator) -> None:
-    """Catch the commonest slip in a forward model, which would otherwise go unnoticed."""
-    slots = points.slots
-    other = scattered_points(target.prior, rng, len(slots.count)).slots.values
-    mask = slots.mask
-    values = {name: np.where(mask.T, own.T, other[name].T).T for name, own in slots.values.items()}
-    changed = points.with_slots(Slots(values, slots.rank, slots.count))  # type: ignore[arg-type]
-    before, after = (np.asarray(_log_densities(target, p)[1]) for p in (points, changed))
-    if (np.isfinite(after) & ~np.isclose(before, after, rtol=1e-5)).any():
-        raise InputError(
-            "The forward model depends on the values in empty slots. Leave them out with "
-            "point.slots.mask, as in jnp.where(point.slots.mask, terms, 0).sum(-1)."
-        )
+    """Catch the commonest slip in a model, which would otherwise go unnoticed."""
+    others, changed = scattered_points(target.prior, rng, len(points.slots.count)), points
+    for kind in target.prior.by_kind:
+        slots, other = points.of(kind), others.of(kind)
+        values: Any = {
+            n: np.where(slots.mask.T, own.T, other[n].T).T for n, own in slots.values.items()
+        }
+        changed = changed.with_kind(kind, Slots(values, slots.rank, slots.count))
+    pairs = zip(*(jax.device_get(log_densities(target, p)) for p in (points, changed)), strict=True)
+    for what, (before, after) in zip(("log_prior", "The forward model"), pairs, strict=True):
+        if (np.isfinite(after) & ~np.isclose(before, after, rtol=1e-5)).any():
+            raise InputError(
+                f"{what} depends on the values in empty slots. Leave them out with "
+                "point.slots.mask, as in jnp.where(point.slots.mask, terms, 0).sum(-1)."
+            )
 
 
 def starting_points(
@@ -92,7 +105,7 @@ def starting_points(
     for _ in range(ATTEMPTS):
         points = scattered_points(target.prior, rng, size)
         _impose(points, given or {})
-        log_prior, log_likelihood = map(np.asarray, _log_densities(target, points))
+        log_prior, log_likelihood = map(np.asarray, log_densities(target, points))
         usable = np.isfinite(log_prior) & np.isfinite(log_likelihood)
         found.append(jax.tree.map(lambda leaf, rows=usable: leaf[rows], points))
         total, allowed = total + usable.sum(), allowed or np.isfinite(log_prior).any()
@@ -100,8 +113,9 @@ def starting_points(
             break
     if not allowed:
         raise InputError(
-            f"The start has zero probability: the prior rules out {given}. Start within the "
-            "bounds, at a count that has weight, and with no exclusive index used twice."
+            f"The start has zero probability: the prior rules out {given or 'every start tried'}. "
+            "Give a `start` within the bounds, at a count that has weight, with no exclusive "
+            "index used twice, and where any log_prior is finite."
         )
     if not total:
         raise InputError(
@@ -110,6 +124,6 @@ def starting_points(
             + ". Check the forward model, or pass a `start` at which the likelihood is finite."
         )
     points = jax.tree.map(lambda *parts: np.concatenate(parts)[np.arange(size) % total], *found)
-    if points.slots.values:
+    if target.prior.by_kind:
         _require_masking(target, points, rng)
     return points

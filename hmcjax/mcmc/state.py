@@ -12,17 +12,38 @@ from hmcjax.mcmc.slots import Slots
 Tree = TypeVar("Tree")
 
 
+def qualified(kind: str, name: str) -> str:
+    """The name in the draws of a value of one kind of item. The kind "" is `point.slots`."""
+    return f"{kind}.{name}" if kind else name
+
+
 class Point(eqx.Module):
-    """A place in parameter space: a set of items, and parameters of fixed dimension."""
+    """A place in parameter space: a set of items, and parameters of fixed dimension.
+
+    A model with several kinds of item has a set for each in `kinds`.
+    """
 
     slots: Slots
     params: dict[str, Array]
+    kinds: dict[str, Slots] = eqx.field(default_factory=dict)
 
     def with_slots(self, slots: Slots) -> "Point":
-        return Point(slots, self.params)
+        """A copy with other `slots`."""
+        return Point(slots, self.params, self.kinds)
 
     def with_params(self, **params: Array) -> "Point":
-        return Point(self.slots, {**self.params, **params})
+        """A copy with new values for the named parameters."""
+        return Point(self.slots, {**self.params, **params}, self.kinds)
+
+    def of(self, kind: str) -> Slots:
+        """The slots of one kind. The kind "" is `slots`."""
+        return self.kinds[kind] if kind else self.slots
+
+    def with_kind(self, kind: str, slots: Slots) -> "Point":
+        """A copy with other slots for one kind."""
+        if not kind:
+            return self.with_slots(slots)
+        return Point(self.slots, self.params, {**self.kinds, kind: slots})
 
     def params_changed_from(self, old: "Point") -> set[str]:
         """Known while tracing: a parameter that a move left alone is still the same object."""
@@ -47,10 +68,11 @@ class Proposal(eqx.Module):
 
     point: Point
     log_ratio: ArrayLike = 0.0
-    # The distinct slots that may differ, which saves work. None: any of them.
+    # The distinct slots that may differ, in each kind that does. It saves work. None: any of them.
     touched: tuple[Int[Array, ""], ...] | None = None
     counted: ArrayLike = True  # whether the step counts towards the acceptance rate
     hint: Any = None  # passed on to `Target.reevaluate`
+    measurement: Any = None  # passed on to `Move.measure`
 
 
 def select(condition: Bool[Array, ""], new: Tree, old: Tree) -> Tree:

@@ -22,4 +22,4 @@ class RunStatistics:
     thin: int  # sweeps between kept draws
     seconds: float  # spent sampling
     compile_seconds: float
-    stopped: str  # "finished", "converged", "time budget", "interrupted" or "running"
+    stopped: str  # "finished", "converged", "time budget", "interrupted", "failed" or "running"

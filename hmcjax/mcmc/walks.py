@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from hmcjax.errors import InputError
+from hmcjax.mcmc.coordinates import Chart
 from hmcjax.mcmc.distributions import Categorical, Distribution, LogUniform
 from hmcjax.mcmc.move import Context, Move
+from hmcjax.mcmc.scipy_priors import FromScipy, Integers
 from hmcjax.mcmc.slots import uniform_index
 from hmcjax.mcmc.state import Proposal, State
 from hmcjax.mcmc.target import Target
@@ -69,7 +71,8 @@ class RandomWalk(_Walk):
 
     With a `radius` the step is at most that. Without, each rung's step adapts in warm-up, and
     varies at random over two decades to suit sharp and broad items alike. Under a LogUniform
-    prior it is then a step in the logarithm, whose Hastings term is new / old.
+    prior it is then a step in the logarithm, whose Hastings term is new / old. So it is under a
+    SciPy prior with a lower bound, and with two bounds it is a step in the logit.
     """
 
     parameter: str = eqx.field(static=True)
@@ -96,6 +99,12 @@ class RandomWalk(_Walk):
                 down, up = jnp.log(prior.low / value), jnp.log(prior.high / value)
                 growth = reflect(step * (up - down) / 2, down, up)
                 return value * jnp.exp(growth), growth.sum()
+            if isinstance(prior, FromScipy):
+                chart, step = Chart({"value": prior}), step.ravel()
+                moved, log_jacobian = chart.shifted(
+                    value.ravel(), step * chart.centre_and_spread()[1]
+                )
+                return moved.reshape(value.shape), log_jacobian.sum()
             step *= prior.quantile(jnp.asarray(0.75)) - prior.quantile(jnp.asarray(0.25))
         moved = value + step
         return (moved if prior.bounds is None else reflect(moved, *prior.bounds)), jnp.zeros(())
@@ -162,7 +171,8 @@ class DiscreteWalk(_Walk):
 
     def check(self, target: Target) -> None:
         prior = self._prior(target)
-        if not isinstance(prior, Categorical) or prior.size != len(self.degree):
+        from_zero = not (isinstance(prior, Integers) and prior.first)
+        if not isinstance(prior, Categorical) or prior.size != len(self.degree) or not from_zero:
             raise InputError(
                 f"{self.name} has neighbours for {len(self.degree)} indices, so its prior must be "
                 f"Categorical({len(self.degree)}), but is {prior}."

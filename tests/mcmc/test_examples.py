@@ -1,7 +1,12 @@
 import runpy
+import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pytest
+
+from hmcjax import FitWarning, mcmc
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -10,8 +15,52 @@ def run(name):
     return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
 
-def test_peaks_finds_the_three_lines_and_the_noise():
-    example = run("peaks.py")
+@pytest.fixture
+def shortened(monkeypatch, tmp_path):
+    """Runs an example on simulated data, in one short chain."""
+    sample = mcmc.sample
+    monkeypatch.delenv("HMCJAX_DATA", raising=False)
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+
+    def short(name, draws):
+        length = {"ensembles": 1, "warmup": 150, "draws": draws, "thin": 2}
+        monkeypatch.setattr(mcmc, "sample", lambda model, **given: sample(model, **given | length))
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            return run(name)
+
+    yield short
+    plt.close("all")
+
+
+def test_change_points_finds_the_fall_in_the_rate(shortened):
+    result = shortened("change_points.py", 200)["result"]
+    edges, rates = result.predict()
+    for day, rate in ((5_000, 125 / 14_500), (30_000, 66 / 26_407)):
+        found = rates[np.arange(len(rates)), (edges < day).sum(1) - 1]
+        assert abs(found.mean() - rate) < 3 * found.std() < 0.8 * rate
+    assert abs(np.median(result.given(k=1)["at"]) - 14_500) < 1_000
+    assert Path("change_points.png").exists()
+
+
+def test_mixture_finds_the_three_clusters(shortened):
+    result = shortened("mixture.py", 100)["result"]
+    assert result.k_probabilities()[:3].sum() == 0 and result.k_probabilities().idxmax() <= 4
+    np.testing.assert_allclose(np.median(result.given(k=3)["mean"], 0), [10, 21, 33], atol=1)
+    assert Path("mixture.png").exists()
+
+
+def test_surrogate_finds_the_pendulum_in_few_calls(shortened):
+    example = shortened("surrogate.py", 300)
+    result = example["result"]
+    for name, value in example["truth"].items():
+        assert abs(result.draws[name].mean() - value) < 3.5 * result.draws[name].std() < 0.3 * value
+    assert result.true_calls < 5 * result.diagnostics()["ess"].min()
+    assert Path("surrogate.png").exists()
+
+
+def test_peaks_finds_the_three_lines_and_the_noise(shortened):
+    example = shortened("peaks.py", 600)
     result = example["result"]
     assert result.k_probabilities().idxmax() == 3
     peaks = result.given(k=3)

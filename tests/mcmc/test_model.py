@@ -77,6 +77,18 @@ def birth(create=lambda u, rest: {"a": u["u"] ** 2}, auxiliary=None):
 
 
 MISTAKES = {
+    "positive definite": lambda: mcmc.Gaussian(covariance=[[1, 2], [2, 1]]),
+    "one row and one column": lambda: model(likelihood=mcmc.Gaussian(covariance=np.eye(2))),
+    "dict with an array for each": lambda: model(data={"first": X}),
+    "must be a dict with those names": lambda: model(likelihood={"first": mcmc.Poisson()}),
+    "cannot trace log_prior": lambda: model(log_prior=lambda point: float(point.slots.count)),
+    "log_prior depends on the values in empty": lambda: sample_with(
+        mcmc.BirthDeath(), log_prior=lambda point: point.slots["a"].sum()
+    ),
+    "a term for each of its `kinds`": lambda: model(mcmc.Sum({"peaks": min})),
+    "but the kinds are": lambda: sample_with(mcmc.OnKind("peaks", mcmc.BirthDeath())),
+    "b names no continuous parameter": lambda: sample_with(mcmc.Hamiltonian(["b"])),
+    "Give `out`": lambda: mcmc.sample(model(), resume=True),
     r"returns shape \(3, 5\), but the data have shape \(5,\)": lambda: model(
         lambda point, x: point.slots["a"][:, None] * x
     ),
@@ -122,3 +134,9 @@ def test_students_t_is_accurate_in_float32_for_any_dof(dof):
     inferred = mcmc.StudentT(0.5, dof=mcmc.LogUniform(0.01, 1e10))
     found = inferred(data, jnp.float32(0), {"dof": jnp.float32(dof)})
     np.testing.assert_allclose(found, stats.t.logpdf(data.astype(float), dof, 0, 0.5), atol=2e-5)
+
+
+def test_a_tuple_of_rows_is_one_prediction():
+    rows = model(lambda point, x: (slopes(point, x), x), data=[X, X])
+    point = jax.tree.map(lambda leaf: leaf[0], rows.start(np.random.default_rng(0), 1))
+    assert rows.predict(point).shape == (2, 5)
