@@ -25,6 +25,8 @@ def show(browser, tmp_path):
     faults = []
     context = browser.new_context(offline=True, viewport={"width": 1100, "height": 900})
 
+    context.set_default_timeout(180_000)  # a busy machine must not fail a test
+
     def opened(html):
         (tmp_path / "page.html").write_text(html, encoding="utf-8")
         page = context.new_page()

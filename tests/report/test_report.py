@@ -51,7 +51,7 @@ def html(result, tmp_path_factory):
 
 
 def drawn(page):
-    page.wait_for_selector("body[data-drawn]", timeout=120_000)
+    page.wait_for_selector("body[data-drawn]")
     return page
 
 

@@ -59,9 +59,11 @@ function show(plot, element) {
 
 // An axis for couplings, drawn at asinh(value / width): linear within `width`, logarithmic beyond.
 // The glyphs take the result of the function that this returns.
-function stretchedAxis(axis, limits, width) {
+function stretchedAxis(plot, name, width) {
+  const [axis, limits] = [plot[name === "x" ? "below" : "left"][0], plot[`${name}_range`]];
   const forward = (value) => Math.asinh(value / width);
   axis.ticker = new Bokeh.FixedTicker({ ticks: [] });
+  plot[`${name}grid`].ticker = axis.ticker;
   function retick() {
     const [low, high] = [limits.start, limits.end].map((end) => width * Math.sinh(end));
     const slopes = [low, high, Math.min(Math.max(0, low), high)].map((v) => Math.hypot(v, width));

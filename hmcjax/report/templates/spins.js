@@ -63,7 +63,7 @@ function showCouplings(figure) {
   const limits = (name) => extent([...shown(name), 1].map((value) => Math.asinh(value / width)), 0.07);
   const [x_range, y_range] = [range(limits("a_par")), range([0, limits("a_perp")[1]])];
   const plot = chart(report.a_par_label, "A⊥ (kHz)", 460, { x_range, y_range, tools: "box_zoom,pan,wheel_zoom,reset" });
-  const [across, up] = [stretchedAxis(plot.below[0], x_range, width), stretchedAxis(plot.left[0], y_range, width)];
+  const [across, up] = [stretchedAxis(plot, "x", width), stretchedAxis(plot, "y", width)];
   const place = (spins) => ({ x: spins.a_par.map(across), y: spins.a_perp.map(up) });
   draw(plot, "scatter", place(haze), { color: GREY, alpha: 0.15, size: 3, line_color: null });
   const [[x, x0, x1], [y, y0, y1]] = [["a_par", across], ["a_perp", up]].map(([name, scale]) =>
@@ -92,7 +92,7 @@ function showDetectability(map, figure) {
   const [x, y] = [map.a_par, map.a_perp].map((grid, i) => grid.map((value) => Math.asinh(value / widths[i])));
   const [x_range, y_range] = [range(extent(x)), range(extent(y))];
   const plot = chart(report.a_par_label, "A⊥ (kHz)", 320, { x_range, y_range, min_border_right: 20 });
-  const [across, up] = [stretchedAxis(plot.below[0], x_range, widths[0]), stretchedAxis(plot.left[0], y_range, widths[1])];
+  const [across, up] = [stretchedAxis(plot, "x", widths[0]), stretchedAxis(plot, "y", widths[1])];
   const [columns, rows] = [cellsOf(x, 900), cellsOf(y, 270)];
   const along = (row, [i, share]) =>
     (1 - share) * map.log_chi_squared[row * x.length + i] + share * map.log_chi_squared[row * x.length + i + 1];
