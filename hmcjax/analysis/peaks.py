@@ -23,7 +23,6 @@ _LEAST_CONTRAST = 0.45  # the part of a peak's probability that must exceed chan
 _STEEPEST_SIDE = 0.6  # the density just outside a peak, on any side, over that within it
 _TAIL_RADII = np.arange(2.0, 8.5, 0.5)
 _TAIL_ODDS = 3.0  # a tail must outnumber what chance puts there by this much
-_SEED_DRAWS = 40
 _ROUNDS, _SETTLED = 5, 0.005
 
 
@@ -171,8 +170,13 @@ def _untangle(peaks: list[np.ndarray], search: _Search) -> None:
         first[i[swap]], second[j[swap]] = second[j[swap]], first[i[swap]]
 
 
-def find_peaks(points: np.ndarray, draw: np.ndarray, draws: int) -> list[np.ndarray]:
-    """The members of each peak, as indices into `points` (spin, 2) and `draw` (spin,)."""
+def find_peaks(
+    points: np.ndarray, draw: np.ndarray, draws: int, seed_draws: int = 20
+) -> list[np.ndarray]:
+    """The members of each peak, as indices into `points` (spin, 2) and `draw` (spin,).
+
+    Peaks grow from the spins of `seed_draws` draws, so one much rarer than that may be missed.
+    """
     from scipy.spatial import KDTree
 
     if len(points) == 0:
@@ -180,7 +184,7 @@ def find_peaks(points: np.ndarray, draw: np.ndarray, draws: int) -> list[np.ndar
     order = np.argsort(points[:, 0], kind="stable")
     search = _Search(points[order], draw[order], draws)
     scaled = search.points / _ASPECT
-    stride = max(1, draws // _SEED_DRAWS)
+    stride = max(1, draws // seed_draws)
     seeds = np.flatnonzero(search.draw % stride == stride // 2)
     # One spin's own draws must be enough to fill its neighbourhood, even in a very short run.
     neighbours = min(len(points), max(draws // 20, min(6, (draws + 1) // 2)))

@@ -15,7 +15,8 @@ from hmcjax.model.resolution import Resolution
 from hmcjax.physics.sites import Sites, gammas_of
 
 CONFIDENT, LIKELY = 0.9, 0.5
-_DRAWS = 2000
+# The draws to use, and those that peaks grow from. More than 1,000 are rarely independent.
+_THOROUGH, _QUICK = (1000, 20), (240, 4)
 _SAME_KHZ = 0.1  # couplings this close are the same: the paper's tolerance
 _SITE_ERRORS = 10 * np.array([1, A_PERP_ERROR_FACTOR])  # each holds 94% of a Cauchy error
 _STRONG_KHZ, _UNSIGNED_KHZ = 100.0, 3.0
@@ -60,9 +61,9 @@ class _Spins:
     chain_of_draw: np.ndarray
 
     @classmethod
-    def of(cls, posterior: FitRecord) -> "_Spins":
+    def of(cls, posterior: FitRecord, most: int) -> "_Spins":
         chains, length = posterior.draws["k"].shape
-        each = min(length, max(1, _DRAWS // chains))
+        each = min(length, max(1, most // chains))
         draws = posterior.flat_draws(chains * each)
         filled = np.isfinite(draws["a_par_khz"] + draws["a_perp_khz"])
         both = np.stack([draws["a_par_khz"][filled], np.abs(draws["a_perp_khz"][filled])], axis=1)
@@ -111,7 +112,9 @@ def _by_orbit(spins: _Spins, chosen: np.ndarray, sites: Sites) -> list[np.ndarra
     return np.split(chosen[order][by_row], np.flatnonzero(np.diff(row[by_row])) + 1)
 
 
-def _by_peak(spins: _Spins, chosen: np.ndarray, posterior: FitRecord) -> list[np.ndarray]:
+def _by_peak(
+    spins: _Spins, chosen: np.ndarray, posterior: FitRecord, seed_draws: int
+) -> list[np.ndarray]:
     groups, gammas = [], gammas_of(posterior.sites.isotopes)
     resolution = Resolution.of(max(posterior.traces, key=len), gammas)
     for index, radius in enumerate(np.asarray(resolution.radius_khz)):
@@ -126,7 +129,7 @@ def _by_peak(spins: _Spins, chosen: np.ndarray, posterior: FitRecord) -> list[np
         points = np.stack([frequency, across], axis=1)
         if resolution.unsigned:  # here the trace fixes A⊥, and A∥ acts only in second order
             points = np.stack([a_perp, _UNSIGNED_KHZ * np.arcsinh(a_par / (10 * _UNSIGNED_KHZ))], 1)
-        peaks = find_peaks(points, spins.draw[own], spins.chain_of_draw.size)
+        peaks = find_peaks(points, spins.draw[own], spins.chain_of_draw.size, seed_draws)
         groups += [own[members] for members in peaks]
     return groups
 
@@ -169,9 +172,8 @@ def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> d
     return dict(zip(_COLUMNS, values, strict=True)) | own
 
 
-@once
-def tabulate(posterior: FitRecord) -> SpinTable:
-    spins, sites = _Spins.of(posterior), posterior.sites
+def _table(posterior: FitRecord, most_draws: int, seed_draws: int) -> SpinTable:
+    spins, sites = _Spins.of(posterior, most_draws), posterior.sites
     known = int(posterior.settings.get("known_count") or 0)
     searched = spins.slot >= known
     pinned = (
@@ -181,7 +183,7 @@ def tabulate(posterior: FitRecord) -> SpinTable:
     )
     groups = [np.flatnonzero(spins.slot == slot) for slot in range(known)]
     groups += _by_orbit(spins, np.flatnonzero(pinned), sites)
-    groups += _by_peak(spins, np.flatnonzero(searched & ~pinned), posterior)
+    groups += _by_peak(spins, np.flatnonzero(searched & ~pinned), posterior, seed_draws)
     least = max(1, spins.chain_of_draw.size // 50)
     records = [_describe(spins, group, sites, known) for group in groups if group.size >= least]
     records.sort(
@@ -194,6 +196,16 @@ def tabulate(posterior: FitRecord) -> SpinTable:
     rows.index = pd.RangeIndex(1, len(rows) + 1, name="spin")
     disputed = np.array([row["disputed"] for row in records], dtype=bool)
     return SpinTable(rows, disputed, np.array([row["effective_draws"] for row in records], float))
+
+
+@once
+def tabulate(posterior: FitRecord) -> SpinTable:
+    return _table(posterior, *_THOROUGH)
+
+
+def likely_spins(posterior: FitRecord) -> SpinTable:
+    """A quick table, which is right only for spins that are more likely than not."""
+    return _table(posterior, *_QUICK)
 
 
 def spin_rows(posterior: FitRecord, min_probability: float = 0.05) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmcjax.analysis.spin_table import LIKELY, tabulate
+from hmcjax.analysis.spin_table import LIKELY, likely_spins
 from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.engine import DRAWS_PER_CHUNK, Run, effective_size, r_hat
 
@@ -44,7 +44,7 @@ def convergence(problems: Sequence[Problem], run: Run) -> float | None:
     if share < 1:
         return 0.9 * share
     for problem, result in zip(problems, results, strict=True):
-        table = tabulate(problem.posterior(result, 0))
+        table = likely_spins(problem.posterior(result, 0))
         likely = table.effective_draws[table.rows["probability"].to_numpy() >= LIKELY]
         share = likely.min(initial=np.inf) / LEAST_EFFECTIVE_DRAWS_OF_A_SPIN
         if share < 1 or table.disputed.any():

@@ -72,6 +72,17 @@ def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
     return [leaf if _is_traced(leaf) else None for leaf in leaves], (structure, static)
 
 
+@functools.cache
+def _quick_compilation() -> dict[str, Any]:
+    """XLA's older CPU emitters take half as long for each kernel, where it has them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 @functools.lru_cache(maxsize=64)
 def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches: bool) -> Any:
     """The program that samples a chunk, or with `searches` the one that searches before it."""
@@ -97,7 +108,10 @@ def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=CPU_OPTIONS if on_cpu else None)
+    # A schedule that searches has many small kernels, so compiling them is much of its time.
+    quick = on_cpu and jax.tree.unflatten(structure, static)[0].search is not None
+    options = CPU_OPTIONS | (_quick_compilation() if quick else {})
+    return jax.jit(sharded, compiler_options=options if on_cpu else None)
 
 
 class ShardedScan:

@@ -97,7 +97,9 @@ def accepts(
     """
     broken = ~(new < jnp.inf)
     gain = jnp.where(beta > 0, beta * (new - old), 0.0)
-    return (jnp.log(uniform) < log_ratio + gain) & ~broken, broken & (log_ratio > -jnp.inf)
+    # XLA copies cheap arithmetic into every kernel that uses its result, but never an exponential.
+    chance = jnp.exp(jnp.where(broken, -jnp.inf, log_ratio + gain))
+    return uniform < chance, broken & (log_ratio > -jnp.inf)
 
 
 def step(

@@ -85,4 +85,4 @@ def point_of(model: SpinModel, draws: Draws) -> Point:
     for name in values.keys() & own.keys():
         values[name][np.arange(shape[1]) < filled[:, None]] = own[name][held]
     rank = np.broadcast_to(np.arange(shape[1], dtype=np.int32), shape)
-    return Point(Slots(values, rank, filled), params)  # type: ignore[arg-type]
+    return Point(Slots(values, rank, filled), params | model.spin.carried(count))  # type: ignore[arg-type]

@@ -83,24 +83,43 @@ class Observations(eqx.Module):
             residual[:-1], (1, 0)
         )
 
-    def misfit(self, noise: Array, dof: Array) -> Callable[[Array], Float[Array, ""]]:
+    def misfit(
+        self, noise: Array, dof: Array, correlation: Array | None = None
+    ) -> Callable[[Array], Float[Array, ""]]:
         """The part of −log L that depends on the residuals, as a function of them."""
+
+        def new(residual: Array) -> Array:
+            return residual if correlation is None else self.innovations(residual, correlation)
+
         if not self.heavy_tailed:
-            return lambda r: 0.5 * jnp.sum(self.per_trace((r * self.weight) ** 2) / noise**2)
+            return lambda r: 0.5 * jnp.sum(self.per_trace((new(r) * self.weight) ** 2) / noise**2)
         spread, power = self.weight**2 * self.per_point(1 / (dof * noise**2)), (dof + 1) / 2
-        if self.count.size > 1 or self.signal.size % _TERMS_PER_LOG:
-            return lambda r: jnp.sum(power * self.per_trace(jnp.log(1 + r * r * spread)))
+        if correlation is None or self.count.size > 1 or self.signal.size % _TERMS_PER_LOG:
+            return lambda r: jnp.sum(power * self.per_trace(jnp.log(1 + new(r) ** 2 * spread)))
+
+        # The default fit spends most of its time here. Slices vectorise on CPUs where a shift does
+        # not, so the first point is left for last, and the last slice starts one point early.
+        size, carried = self.signal.size // _TERMS_PER_LOG, correlation * self.follows
+        starts = [1 + size * n for n in range(_TERMS_PER_LOG - 1)] + [self.signal.size - size]
+        spreads = [spread[start : start + size] for start in starts]
+        spreads[-1] = spreads[-1] * (jnp.arange(size) > 0)
 
         def folded(residual: Array) -> Float[Array, ""]:
-            terms = jnp.split(1 + residual * residual * spread, _TERMS_PER_LOG)
-            return power[0] * jnp.log(math.prod(terms)).sum()
+            product = jnp.ones(size)
+            for start, own in zip(starts, spreads, strict=True):
+                here, before = slice(start, start + size), slice(start - 1, start - 1 + size)
+                product *= 1 + own * (residual[here] - carried[here] * residual[before]) ** 2
+            return power[0] * (jnp.log(product).sum() + jnp.log(1 + spread[0] * residual[0] ** 2))
 
         return folded
 
-    def log_likelihood(self, residual: Array, noise: Array, dof: Array) -> Float[Array, ""]:
+    def log_likelihood(
+        self, residual: Array, noise: Array, dof: Array, correlation: Array | None = None
+    ) -> Float[Array, ""]:
         """Gaussian, or Student's t with `dof` degrees of freedom, at the scale `noise`."""
         norm = (log_student_peak(dof) if self.heavy_tailed else 0.0) - jnp.log(noise)
-        return self.constant + jnp.sum(self.count * norm) - self.misfit(noise, dof)(residual)
+        misfit = self.misfit(noise, dof, correlation)(residual)
+        return self.constant + jnp.sum(self.count * norm) - misfit
 
     def precision(self, residual: Array, noise: Array, dof: Array) -> Float[Array, " point"]:
         """The weights of the Gaussian that touches the likelihood at these residuals."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from hmcjax.mcmc import Categorical, Distribution
 from hmcjax.mcmc.engine import Item, ItemPrior, log_set_totals, uniform_index
+from hmcjax.model.hints import HINTS, broad_hints
 from hmcjax.model.lines import LINES, LinePrior
 from hmcjax.physics.precession import Nucleus
 from hmcjax.physics.sites import Sites
@@ -109,6 +110,10 @@ class SpinPrior(ItemPrior):
     def isotope(self, item: Item) -> Int[Array, "..."]:
         return self.orbits.isotope[self.orbits.of_site[item["site"]]]
 
+    def carried(self, replicas: int) -> dict[str, np.ndarray]:
+        """What a point holds beside its parameters, at the start of a run."""
+        return {}
+
     def site(self, item: Item) -> Int[Array, ""]:
         """The site that a result gives for this spin."""
         return item["site"]
@@ -199,6 +204,9 @@ class ContinuousPrior(SpinPrior):
 
     def isotope(self, item: Item) -> Int[Array, "..."]:
         return item["isotope"] if self.isotopes > 1 else jnp.zeros_like(item["isotope"])
+
+    def carried(self, replicas: int) -> dict[str, np.ndarray]:
+        return {HINTS: np.tile(broad_hints(self.isotopes), (replicas, 1, 1))}
 
     def draw_lines(self, isotope: Array, uniform: Float[Array, " 2"]) -> Item:
         return {} if self.lines is None else self.lines.draw(isotope, uniform)

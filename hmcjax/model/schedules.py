@@ -46,7 +46,7 @@ _TABLES_PER_ACCELERATOR = 16
 TURNS, _CYCLES = (0, 1, 0, 2), 2
 # Few dips overlap in a crowd, which two hotter replicas help to rearrange. Many would need so many
 # rungs that more ensembles, each from its own search, are the better buy.
-_MANY_DIPS, _BETAS = 100, (1.0, 0.8, 0.64)
+_MANY_DIPS, _BETAS = 100, (1.0, 0.85, 0.72)
 _SEARCHED_DRAWS, _FEWEST_WINDOWS = 40, 10
 _BATH_SPAN_KHZ = 60.0  # of the detunings of most spins
 

@@ -75,6 +75,7 @@ class SpinModel(Target):
         rank = np.broadcast_to(np.arange(shape[1], dtype=np.int32), shape)
         parts = self.prior.params.parts.items()
         params = {name: rng.uniform(0.01, 0.3, (replicas, *part.shape)) for name, part in parts}
+        params |= self.spin.carried(replicas)
         return Point(Slots(values, rank, np.zeros(replicas, np.int32)), params)  # type: ignore
 
     def in_warmup(self, factor: Float[Array, ""], left: Float[Array, ""]) -> "SpinModel":
@@ -168,15 +169,18 @@ class SpinModel(Target):
     def residual(self, cache: Cache) -> Float[Array, " point"]:
         return cache.above_offset - cache.gain * self.product.value(cache.total)
 
+    def correlation(self, params: Params) -> Array | None:
+        modelled = CORRELATION in self.nuisance.centre
+        return self.nuisance.value(CORRELATION, params) if modelled else None
+
     def innovations(self, residual: Array, params: Params) -> Float[Array, " point"]:
         """The part of each residual that is independent of the others."""
-        if CORRELATION not in self.nuisance.centre:
-            return residual
-        return self.data.innovations(residual, self.nuisance.value(CORRELATION, params))
+        correlation = self.correlation(params)
+        return residual if correlation is None else self.data.innovations(residual, correlation)
 
     def log_likelihood(self, params: Params, cache: Cache) -> Float[Array, ""]:
         noise, dof = self.noise(params)
-        total = self.data.log_likelihood(self.innovations(self.residual(cache), params), noise, dof)
+        total = self.data.log_likelihood(self.residual(cache), noise, dof, self.correlation(params))
         if self.noise_floor is not None:
             total -= 0.5 * jnp.sum(self.data.count * self.noise_floor.extra_square(noise))
         return self.weight * total

@@ -12,35 +12,31 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import gammaln
 
-from hmcjax.mcmc.engine import Context, Item, Point, select, uniform_index
-from hmcjax.model.lines import LINES
+from hmcjax.mcmc.engine import Context, Item, Point, select
+from hmcjax.model.hints import Hints, draw_from, hints_of, log_density
 from hmcjax.model.moves.changes import Changes, Proposer, smallest
 from hmcjax.model.spin_model import SpinModel
 
-_UNIFORMS = 12
-_SCALES_KHZ = (10.0, 150.0)
+_UNIFORMS = 11
+_HINTED_SHARE = 0.6
 
 
-def _flip(model: SpinModel, old: Item, dies: Array, uniform: Array) -> tuple[Item, Array, Array]:
+def _flip(
+    model: SpinModel, hints: Hints, old: Item, dies: Array, uniform: Array
+) -> tuple[Item, Array, Array]:
     """The spin that would be born, the flip's `log_ratio`, and its `weighed`."""
-    spin, broad = model.spin, uniform[0] < 0.5
+    spin, hinted = model.spin, uniform[0] < _HINTED_SHARE
     drawn = spin.draw(uniform[1:8])
-    scale = _SCALES_KHZ[0] * (_SCALES_KHZ[1] / _SCALES_KHZ[0]) ** (uniform[8] ** 2)
-    # Each coupling has the density scale / (scale + |A|)², halved for the sign of A∥.
-    signed = jnp.stack([2 * uniform[1] - 1, uniform[2]])
-    a_par, a_perp = scale * signed / (1 - jnp.abs(signed))
-    isotope = uniform_index(uniform[3], spin.isotopes)
-    anywhere = spin.placed(a_par, a_perp, isotope, uniform[9:])
-    anywhere |= spin.draw_lines(isotope, uniform[6:8]) if spin.isotopes > 1 else {}
-    new = select(broad, {name: drawn[name] for name in LINES if name in drawn} | anywhere, drawn)
-    sizes = scale + jnp.abs(jnp.stack(spin.couplings(select(dies, old, new))))
-    log_density = 2 * jnp.log(scale / (sizes[0] * sizes[1])) - np.log(2 * spin.isotopes)
-    return new, jnp.where(broad, jnp.where(dies, log_density, -log_density), 0.0), broad
+    a_par, a_perp, isotope = draw_from(hints, uniform[1:4])
+    lines = spin.draw_lines(isotope, uniform[6:8]) if spin.isotopes > 1 else {}
+    new = select(hinted, drawn | spin.placed(a_par, a_perp, isotope, uniform[8:]) | lines, drawn)
+    own = select(dies, old, new)
+    log_q = log_density(hints, own["a_par_khz"], own["a_perp_khz"], spin.isotope(own))
+    return new, jnp.where(hinted, jnp.where(dies, log_q, -log_q), 0.0), hinted
 
 
 class Births(Proposer):
-    """Half of the lanes take the prior for q. The others take a broad density, since strong spins
-    are rare but easy to see."""
+    """Each lane takes for q either the prior or the replica's hints."""
 
     def uniforms(self, target: SpinModel, lanes: int) -> int:
         return target.prior.capacity + _UNIFORMS * lanes
@@ -54,8 +50,8 @@ class Births(Proposer):
         key, index = smallest(context.uniform[: slots.capacity], lanes)
         dies, exists = slots.holds(index), key < jnp.inf
         uniform = context.uniform[slots.capacity :].reshape(lanes, -1)
-        new, log_ratio, weighed = jax.vmap(_flip, (None, 0, 0, 0))(
-            target, slots.get(index), dies, uniform
+        new, log_ratio, weighed = jax.vmap(_flip, (None, None, 0, 0, 0))(
+            target, hints_of(point.params, target.spin.isotopes), slots.get(index), dies, uniform
         )
         log_ratio = jnp.where(exists, log_ratio, -jnp.inf)
         return Changes(index, dies, new, ~dies, log_ratio, weighed, jnp.zeros_like(dies))

@@ -65,12 +65,16 @@ def exchanged(
     turn = (jnp.tri(comes.size, k=-1) @ (1.0 * comes)).astype(jnp.int32)
     takes = comes[:, None] & free & (turn[:, None] == free_before)
     place = jnp.min(jnp.where(takes, number, slots.capacity), axis=1)
+    taken, source = (
+        takes.any(axis=0),
+        jnp.max(jnp.where(takes.T, jnp.arange(comes.size), 0), axis=1),
+    )
     values = {
-        name: old.at[place].set(items[name], mode="drop") for name, old in slots.values.items()
+        name: jnp.where(taken, items[name][source], old) for name, old in slots.values.items()
     }
     arrivals = comes.sum(dtype=jnp.int32)
     held, count = (
-        ~free | (free_before < arrivals),
+        ~free | taken,
         slots.capacity - free.sum(dtype=jnp.int32) + arrivals,
     )
     empty_before = jnp.maximum(free_before - arrivals, 0)

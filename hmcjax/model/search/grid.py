@@ -20,6 +20,7 @@ _MOST_STRIPS = 1024  # one shape for every experiment; a finer grid than this is
 _ANGLE_RATIO, _ANGLE_STEP = 1.8, 0.2
 # A strong spin lies near the defect, where its axis is rarely this close to the field.
 _LEAST_STRONG_ANGLE, _WEAK_REACH_KHZ = 0.03, 400.0
+_CROWD_KHZ = 20.0
 _DEPTH_RANGE = (0.4, 1.5)  # of a candidate's dips, over the grid's blurred ones
 
 
@@ -43,6 +44,11 @@ def _strips(resolution: Resolution, limit_khz: float, coarseness: float) -> np.n
                 firsts = np.arange(low + step / 2, high, _STRIP * step)
                 rows += [(first, step, turned * radius, isotope) for first in firsts]
     return np.array(rows)
+
+
+def log_rarity(detuning: Array) -> Array:
+    """Roughly how far the log prior density lies below that in the crowd."""
+    return 2 * jnp.log1p(jnp.abs(detuning) / _CROWD_KHZ)
 
 
 class Peaks(eqx.Module):
@@ -85,7 +91,7 @@ class Grid(eqx.Module):
             slope, mean = jnp.stack([linear, power]) @ depth.T
             curvature = power @ (depth * depth).T - mean**2 * per_power + 1e-6
             size = jnp.clip(slope / curvature, *_DEPTH_RANGE)
-            gain = size * (slope - 0.5 * size * curvature) - 2 * jnp.log1p(jnp.abs(detuning) / 20)
+            gain = size * (slope - 0.5 * size * curvature) - log_rarity(detuning)
             gain = gain.reshape(_PEAKS_PER_STRIP, -1)
             place = gain.argmax(axis=1) + gain.shape[1] * jnp.arange(_PEAKS_PER_STRIP)
             return found.at[number].set(jnp.stack([gain.max(axis=1), first + step * place]))

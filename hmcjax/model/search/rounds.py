@@ -6,11 +6,16 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from hmcjax.mcmc.engine import Point, Search, open_uniform, select
-from hmcjax.model.search.grid import Grid
+from hmcjax.model.hints import BROAD_HINTS, FOUND_HINTS, HINTS, Hints
+from hmcjax.model.moves.changes import smallest
+from hmcjax.model.search.grid import Grid, Peaks, log_rarity
 from hmcjax.model.search.refit import Anchor, dip_width_khz, numbers_of, refit
 from hmcjax.model.spin_model import Cache, SpinModel
 
 _LEAST_GAIN = 2.0
+_FIRST_ROUNDS = 6
+# The place in its list that each hint takes: the n-th gets a share of about 1/n.
+_RANKS = np.geomspace(1, 12, FOUND_HINTS // 2).astype(int) - 1
 
 
 class WindowSearch(Search):
@@ -27,7 +32,9 @@ class WindowSearch(Search):
         return cls(grid, np.int32(windows), share, float(rounds))  # type: ignore[arg-type]
 
     def rounds(self, progress: float) -> int:
-        return int(self.rounds_per_chunk) if progress < self.share else 0
+        # Sampling between the rounds helps only once the strong spins are in place.
+        first = _FIRST_ROUNDS if progress == 0 else 0
+        return first + int(self.rounds_per_chunk) if progress < self.share else 0
 
     def improve(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
         cache = target.evaluate(point)[1]
@@ -47,10 +54,37 @@ class WindowSearch(Search):
             width = dip_width_khz(target, numbers[slot, 1], isotopes[slot])
             found = Anchor(numbers[slot, 0], width, numbers[slot, 1], isotopes[slot])
 
-            at_peak = ((number % 2 == 0) & (gain[best] > _LEAST_GAIN)) | (slots.count == 0)
+            at_peak = (number % 2 == 0) & (gain[best] > _LEAST_GAIN) | (slots.count < 2)
             reach = dip_width_khz(target, peak.arc, peak.isotope) + peak.spacing + peaks.spacing
             tried = at_peak & (jnp.abs(peaks.detuning - peak.detuning) < reach)
             anchor = select(at_peak, peak, found)
             return *refit(target, point, cache, anchor, refit_key), jnp.where(tried, 0.1, 1) * gain
 
-        return jax.lax.fori_loop(0, self.windows, one_window, (point, cache, peaks.gain))[0]
+        point = jax.lax.fori_loop(0, self.windows, one_window, (point, cache, peaks.gain))[0]
+        if HINTS not in point.params:
+            return point
+        hints = point.params[HINTS].at[BROAD_HINTS:].set(_hints(target, point, peaks))
+        return point.with_params(**{HINTS: hints})
+
+
+def _hints(model: SpinModel, point: Point, peaks: Peaks) -> Hints:
+    """At the residual's best peaks, and at the spins whose loss would be hardest to undo: those
+    far out with a small A⊥."""
+    slots, numbers, count = point.slots, numbers_of(model, point), int(_RANKS.max()) + 1
+
+    def take_best(gain: Array, _: None) -> tuple[Array, Array]:
+        best = jnp.argmax(gain)
+        same = jnp.abs(peaks.detuning - peaks.detuning[best]) < 2 * peaks.spacing[best]
+        return jnp.where(same, -jnp.inf, gain), best
+
+    # The prior itself proposes spins in the crowd, so rare places lose nothing here.
+    best = jax.lax.scan(take_best, peaks.gain + log_rarity(peaks.detuning), length=count)[1][_RANKS]
+    rarity = jnp.abs(numbers[:, 0]) / jnp.sqrt(numbers[:, 1] + 1)
+    order, rare = (x[_RANKS] for x in smallest(jnp.where(slots.mask, -rarity, jnp.inf), count))
+    at_peaks = peaks.detuning[best], peaks.arc[best], peaks.isotope[best]
+    at_spins = numbers[rare, 0], numbers[rare, 1], model.spin.isotope(slots.values)[rare]
+    both = zip(at_peaks, select(order < jnp.inf, at_spins, at_peaks), strict=True)
+    detuning, arc, isotope = (jnp.concatenate(pair) for pair in both)
+    a_par, a_perp = model.response.resolution.couplings(detuning, arc, isotope)
+    scales = 0.4 * dip_width_khz(model, arc, isotope), 0.2 * a_perp + 0.1
+    return jnp.column_stack([a_par, a_perp, *scales, isotope])
