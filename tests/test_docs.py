@@ -1,28 +1,30 @@
 """The manual's examples run, its links lead somewhere, and its reference is complete.
 
-Blocks fenced as `python` run from top to bottom, with one namespace and one empty folder for each
-page. Those fenced as `py` need something that a test lacks. To keep this quick, `effort` is capped
-at MOST_EFFORT: these tests show that examples run, and others that fits are right.
+Blocks fenced as `python` and `console` run from top to bottom, with one namespace for each page.
+The pages about spins share one folder, and so the tutorial's one fit. The commands in `sh` blocks
+would each need a fit of their own, and are only parsed.
 """
 
 import json
 import re
+import shlex
 import sys
-from dataclasses import fields
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import unquote
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import hmcjax
-from hmcjax import mcmc, plots
-from hmcjax.model.settings import Settings
+from hmcjax.commands import cli
+from hmcjax.model.settings import DEFINITIONS
 
-MOST_EFFORT = 0.06
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+TUTORIAL, EXTENDING = DOCS / "tutorial.md", DOCS / "extending.md"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
@@ -35,11 +37,25 @@ def read(path):
     return path.read_text(encoding="utf-8")
 
 
-def examples(page):
-    """Each is padded with empty lines, so that a traceback names its line in the page."""
-    text = read(page)
-    blocks = [block for block in FENCE.finditer(text) if block[1] == "python"]
-    return ["\n" * text.count("\n", 0, block.start(2)) + block[2] for block in blocks]
+def commands(block):
+    """The arguments of each hmcjax command in it, up to a redirection or a comment."""
+    lines = re.findall(r"(?:^\$ |^|&& )hmcjax ([^>#\n]*)", block, re.MULTILINE)
+    return [shlex.split(line) for line in lines]
+
+
+def run_examples(page, monkeypatch):
+    module, text = ModuleType("example"), read(page)
+    monkeypatch.setitem(sys.modules, "example", module)  # dataclasses look their module up
+    plt.switch_backend("agg")
+    for block in FENCE.finditer(text):
+        if block[1] == "python":
+            padding = "\n" * text.count("\n", 0, block.start(2))  # for a traceback's line numbers
+            exec(compile(padding + block[2], page, "exec"), vars(module))
+        elif block[1] == "console":
+            for words in commands(block[2]):
+                assert cli.main(words) == 0, f"{page.name}: hmcjax {shlex.join(words)}"
+    plt.close("all")
+    return module
 
 
 def prose(page):
@@ -48,7 +64,8 @@ def prose(page):
 
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    slugs = {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    return slugs | set(re.findall(r"^::: (\S+)", read(page), re.MULTILINE))
 
 
 def broken_links(page):
@@ -61,26 +78,31 @@ def broken_links(page):
     return broken
 
 
-@pytest.fixture
-def short_fits(monkeypatch):
-    build = Settings.of
-
-    def capped(**options):
-        return build(**options | {"effort": min(options.get("effort") or 1, MOST_EFFORT)})
-
-    monkeypatch.setattr(Settings, "of", staticmethod(capped))
+def test_the_tutorial_finds_its_spins_and_the_other_pages_build_on_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli.cache, "set_up", lambda wanted: None)  # the tests have their own
+    tutorial = run_examples(TUTORIAL, monkeypatch)
+    true = np.sort(tutorial.bath.a_par_khz)
+    assert np.sort(tutorial.posterior.spins(0.9)["a_par_khz"]) == pytest.approx(true, abs=3)
+    assert len(tutorial.posterior.neighbours()) == 1
+    assert Path("run/report.html").is_file()
+    for page in PAGES:
+        if page not in (TUTORIAL, EXTENDING):
+            run_examples(page, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore::hmcjax.FitWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
-def test_examples_run(page, tmp_path, monkeypatch, short_fits):
+def test_the_examples_of_other_models_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    module = ModuleType("example")
-    monkeypatch.setitem(sys.modules, "example", module)  # dataclasses look their module up
-    plt.switch_backend("agg")
-    for example in examples(page):
-        exec(compile(example, page, "exec"), vars(module))
-    plt.close("all")
+    run_examples(EXTENDING, monkeypatch)
+
+
+def test_the_commands_that_are_not_run_have_real_options():
+    blocks = [b[2] for page in PAGES for b in FENCE.finditer(read(page)) if b[1] == "sh"]
+    found = [words for block in blocks for words in commands(block)]
+    assert {words[0] for words in found} >= {"demo", "fit", "check", "screen", "update"}
+    for words in found:
+        cli._parser().parse_args(words)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
@@ -94,16 +116,18 @@ def test_broken_links_are_noticed(tmp_path):
     assert broken_links(page) == ["#other", "gone.md"]
 
 
-@pytest.mark.parametrize("module", [hmcjax, mcmc, plots], ids=lambda module: module.__name__)
-def test_the_reference_lists_every_public_name(module):
-    section = read(ROOT / "docs/api.md").split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
-    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
-    assert set(re.findall(r"`(\w+)[`(]", first_cells)) == set(module.__all__)
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"^::: hmcjax\.(\w+)$", read(DOCS / "api.md"), re.MULTILINE))
+    assert listed == {*hmcjax.__all__, "plots", "mcmc"}  # a module shows its own __all__
 
 
 def test_every_setting_is_explained():
-    text = read(ROOT / "docs/settings.md")
-    assert [field.name for field in fields(Settings) if f"`{field.name}" not in text] == []
+    text = read(DOCS / "settings.md")
+    assert [setting.name for setting in DEFINITIONS if f"`{setting.name}" not in text] == []
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {hmcjax.__version__}\n" in read(ROOT / "CITATION.cff")
 
 
 def test_notebooks_store_no_output_and_install_alike():
