@@ -44,6 +44,7 @@ markdown_extensions:
   - toc:
       permalink: true
       toc_depth: 3
+      slugify: !!python/name:markdown.extensions.toc.slugify_unicode # headings have τ
 
 plugins:
   - search

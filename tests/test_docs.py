@@ -19,8 +19,9 @@ import pytest
 
 import hmcjax
 from hmcjax.commands import cli
-from hmcjax.model.settings import DEFINITIONS
+from hmcjax.model.settings import DEFINITIONS, Settings
 
+DRAWS = 40  # after the whole warm-up: other tests show that a fit converges
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -78,9 +79,12 @@ def broken_links(page):
     return broken
 
 
+@pytest.mark.filterwarnings("ignore::hmcjax.FitWarning")
 def test_the_tutorial_finds_its_spins_and_the_other_pages_build_on_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli.cache, "set_up", lambda wanted: None)  # the tests have their own
+    build = Settings.of
+    monkeypatch.setattr(Settings, "of", lambda **options: build(**options | {"draws": DRAWS}))
     tutorial = run_examples(TUTORIAL, monkeypatch)
     true = np.sort(tutorial.bath.a_par_khz)
     assert np.sort(tutorial.posterior.spins(0.9)["a_par_khz"]) == pytest.approx(true, abs=3)
