@@ -53,7 +53,7 @@ model = mcmc.Model(
 )
 
 if __name__ == "__main__":
-    result = mcmc.sample(model, draws=4000)
+    result = mcmc.sample(model, draws=2000)
     print(result)
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
     for edges, rates in zip(*result.predict(draws=100), strict=True):

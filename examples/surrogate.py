@@ -19,12 +19,13 @@ def swing(time, amplitude, omega, damping):
 def small_swing(point, time):
     """The surrogate: a damped cosine, whose frequency falls by amplitude² / 16."""
     amplitude, omega, damping = (point.params[name] for name in ("amplitude", "omega", "damping"))
-    phase = omega * (time + amplitude**2 * jnp.expm1(-2 * damping * time) / (32 * damping))
+    lag = -(amplitude**2) * jnp.expm1(-2 * damping * time) / (32 * damping)
+    phase = jnp.sqrt(omega**2 - damping**2) * time - omega * lag
     wave = jnp.cos(phase) + damping / omega * jnp.sin(phase)
     return amplitude * jnp.exp(-damping * time) * wave
 
 
-time, truth = np.linspace(0, 10, 60), {"amplitude": 0.9, "omega": 2.0, "damping": 0.1}
+time, truth = np.linspace(0, 10, 60), {"amplitude": 0.6, "omega": 2.0, "damping": 0.1}
 angle = swing(time, **truth) + np.random.default_rng(0).normal(0, 0.03, time.size)
 priors = {
     "amplitude": stats.uniform(0, 1.5),

@@ -55,8 +55,9 @@ def sample_change_points(
     likelihood = LogLikelihood(log_like_func=log_likelihood)
     inversion = BayesianInversion(Parameterization(spaces), likelihood, 1, save_dpred=False)
     chain, began = inversion.chains[0], time.perf_counter()
+    hooks = dict.fromkeys(("begin_iteration", "end_iteration"), lambda chain: None)
     for _ in range(batches):
-        chain.advance_chain(BATCH, save_every=THIN, verbose=False)
+        chain.advance_chain(BATCH, save_every=THIN, verbose=False, **hooks)
         if time.perf_counter() - began >= seconds:
             break
     return np.array(chain.saved_states["changes.n_dimensions"]), time.perf_counter() - began
