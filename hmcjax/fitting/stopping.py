@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmcjax.analysis.spin_table import LIKELY, likely_spins
 from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.engine import DRAWS_PER_CHUNK, Run, effective_size, r_hat
 
@@ -37,6 +36,8 @@ def convergence(problems: Sequence[Problem], run: Run) -> float | None:
 
     The log-likelihood must have converged, and then each likely spin.
     """
+    from hmcjax.analysis.spin_table import LIKELY, likely_spins
+
     if not _looks_at(run.progress.done - run.length.warmup):
         return None
     results = run.results()

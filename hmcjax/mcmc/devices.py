@@ -14,7 +14,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.chunk import Chunk, Walkers, advance
+from hmcjax.mcmc.chunk import DRAWS_PER_CHUNK, Chunk, Walkers, advance
 from hmcjax.mcmc.schedule import Schedule, Tuning
 from hmcjax.mcmc.search import explore
 from hmcjax.mcmc.target import Target
@@ -75,7 +75,7 @@ def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
 @functools.cache
 def _quick_compilation() -> dict[str, Any]:
     """XLA's older CPU emitters take half as long for each kernel, where it has them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -187,9 +187,15 @@ class ShardedScan:
         return walkers._replace(points=self._on_host(points))
 
     def compile_search(self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray) -> Thread:
-        """Start to compile the search, which can so overlap with compiling the scan."""
-        arguments = self._arguments(walkers, tuning, shared_keys, np.zeros(2, int))
-        # Tracing stays in this thread, whose precision and other JAX options it must see.
-        thread = Thread(target=self._search.lower(*arguments).compile, daemon=True)
-        thread.start()
+        """Compile the scan and the search side by side. The search may still be under way."""
+
+        def compiling(program: Any, marks: int) -> Thread:
+            arguments = self._arguments(walkers, tuning, shared_keys, np.zeros(marks, int))
+            # Tracing stays in this thread, whose precision and other JAX options it must see.
+            thread = Thread(target=program.lower(*arguments).compile, daemon=True)
+            thread.start()
+            return thread
+
+        scan, thread = compiling(self._scan, DRAWS_PER_CHUNK + 1), compiling(self._search, 2)
+        scan.join()
         return thread
