@@ -59,6 +59,6 @@ if __name__ == "__main__":
     for edges, rates in zip(*result.predict(draws=100), strict=True):
         left.stairs(365.25 * rates, 1851 + edges / 365.25, baseline=None, color="C0", alpha=0.1)
     left.plot(1851 + days / 365.25, 0 * days, "k|")
-    left.set(xlabel="year", ylabel="disasters a year", ylim=(-0.2, 5))
+    left.set(xlabel="year", ylabel="disasters a year", xlim=(1851, 1962), ylim=(-0.2, 5))
     result.k_probabilities().plot.bar(ax=right, rot=0, xlabel="change points", ylabel="probability")
     figure.savefig("change_points.png")
