@@ -154,7 +154,7 @@ def continuous_length(size: Size, settings: Settings) -> Length:
     """Finer dips take longer to settle. `draws` is the cap of a run that stops itself."""
     thin = max(2, round(math.sqrt(size.dips) / 3))
     warmup = _whole_chunks(settings.effort * (_SEARCHED_DRAWS + size.dips / 2))
-    cap = _whole_chunks(settings.effort * 800)
+    cap = _whole_chunks(settings.effort * (500 if size.dips > _MANY_DIPS else 800))
     return Length(continuous_width(size, settings).ensembles, warmup, settings.draws or cap, thin)
 
 

@@ -12,7 +12,7 @@ from hmcjax.model.moves.changes import Changes, Proposer, smallest
 from hmcjax.model.resolution import Resolution
 from hmcjax.model.spin_model import SpinModel
 
-_UNIFORMS = 14
+_UNIFORMS = 15
 # The shares of jumps of the arc, to an alias, of the lines, and of steps of the lines, by the
 # number of lines that the sequence resolves. The rest are steps of the couplings.
 _SHARES = {1: (0.1, 0.04, 0.02, 0.0), 2: (0.08, 0.03, 0.1, 0.03), 4: (0.08, 0.01, 0.2, 0.21)}
@@ -85,10 +85,11 @@ def _step(
         redraws, fresh = kind == 2, spin.draw_lines(isotope, uniform[4:6])
         reach = jnp.where(kind == 3, jnp.stack([30 ** -uniform[1], 4 ** -uniform[4]]), 0.0)
         stepped = {name: old[name] + reach[n] * normal[n] for n, name in enumerate(LINES)}
-        lines = select(redraws, fresh, stepped)
+        lines = select(redraws & (uniform[14] < 0.8), fresh, stepped)
         log_ratio = spin.log_lines(lines, isotope) - spin.log_lines(old, isotope)
         log_ratio = jnp.where(redraws, 0.0, log_ratio)
-        # With new lines, either the centre stays or one line does. The depth may need to change.
+        # With new lines, or now and then the same, either the centre stays or one line does.
+        # The depth may need to change too.
         signs = 2.0 * (uniform[6:8] < 0.5) - 1
         offset = signs @ jnp.exp(jnp.stack([lines[LINES[0]], old[LINES[0]]]))
         step = step.at[0].add(redraws * (uniform[8] < 0.5) * offset * resolution.line_khz_per_hz)
