@@ -33,6 +33,8 @@ theme:
   font: false # fetch nothing from the network
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [style.css]
+
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -53,7 +55,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/site_hooks.py:SettingsAsArguments]
+            extensions: [docs/site_hooks.py:Docstrings]
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             docstring_section_style: list
             heading_level: 3

@@ -37,11 +37,16 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     return OUTWARD_LINK.sub(lambda link: f"]({_place_in_site(link[1])})", markdown)
 
 
-class SettingsAsArguments(griffe.Extension):
-    """The functions that take a fit's settings gain that part of their docstring on import."""
+class Docstrings(griffe.Extension):
+    """Make the docstrings read on the site as they do in `help`."""
 
-    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
-        if func.name in hmcjax.__all__ and func.docstring:
-            public = getattr(hmcjax, func.name)
-            if func.path == f"{public.__module__}.{func.name}":
-                func.docstring.value = inspect.getdoc(public) or ""
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if not obj.docstring:
+            return
+        if obj.is_function and obj.name in hmcjax.__all__:
+            # Those that take a fit's settings gain that part of their docstring on import.
+            public = getattr(hmcjax, obj.name)
+            if obj.path == f"{public.__module__}.{obj.name}":
+                obj.docstring.value = inspect.getdoc(public) or ""
+        # Only under the plural is `>>>` taken for code.
+        obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
