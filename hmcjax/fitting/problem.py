@@ -66,6 +66,12 @@ def _check(traces: Sequence[Trace], sites: Sites, settings: Settings) -> None:
             raise InputError(
                 f"{option} has no full hyperfine tensors, which a tilted field needs. Leave it out."
             )
+    spin_one = all(np.isin(trace.levels, (-1, 0, 1)).all() for trace in traces)
+    if settings.nitrogen in ("14", "15") and not spin_one:
+        raise InputError(
+            f"nitrogen is {settings.nitrogen}, but only an NV centre has one, and its levels are "
+            "among -1, 0 and 1. Leave nitrogen out, or check the levels."
+        )
     if settings.preset and not np.isfinite(sites.position_ang).all():
         raise InputError(
             f"The paper preset walks between nearby sites, but {sites.name} lacks positions. "

@@ -12,6 +12,7 @@ import numpy as np
 
 from hmcjax.errors import InputError
 from hmcjax.fitting.followup import settings_of
+from hmcjax.fitting.keywords import takes_settings
 from hmcjax.fitting.posterior import Posterior
 from hmcjax.fitting.problem import Problem
 from hmcjax.fitting.recover import axis_notes, solve, warn
@@ -158,6 +159,7 @@ def pose_update(
     return problem, [origin, *_carried_over(settings, changes)]
 
 
+@takes_settings
 def update(
     posterior: Posterior,
     traces: Trace | Sequence[Trace],
@@ -170,13 +172,28 @@ def update(
     resume: bool = False,
     overwrite: bool = False,
     report: bool = True,
-    **settings: Any,
+    **settings: object,
 ) -> Posterior:
     """Add traces of the same defect to a fit. The result is the posterior of all the traces.
 
     Sampling starts from the run's draws, with its sites and settings. The keywords are those of
     `recover`, but `couplings`, `preset` and `known` cannot change. A list, such as
     `noise=[0.001, 0.02]`, has a value for every trace, the earlier ones first.
+
+    Args:
+        posterior: The earlier fit, from `recover` or `load`.
+        traces: The new traces, from `read_trace`.
+        seed: The same seed gives the same draws.
+        progress: Show a progress bar in a terminal or notebook.
+        time_budget_s: Stop after about this many seconds of sampling.
+        until_converged: Stop once the ensembles agree and have enough draws.
+        out: A folder for checkpoints and the result.
+        resume: Continue the update in `out`.
+        overwrite: Replace the run in `out`.
+        report: Write report.html into `out`.
+
+    Returns:
+        The posterior given the earlier traces and the new ones.
     """
     problem, notes = pose_update(posterior, traces, **settings)
     doubts = axis_notes(problem)
@@ -193,5 +210,5 @@ def update(
         overwrite=overwrite,
         report=report,
     )
-    warn(updated.warnings)
+    warn(text for text in updated.warnings if text not in doubts)
     return updated

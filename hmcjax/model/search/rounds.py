@@ -37,6 +37,11 @@ class WindowSearch(Search):
         return first + int(self.rounds_per_chunk) if progress < self.share else 0
 
     def improve(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
+        # An accelerator's products are otherwise too coarse for normal equations.
+        with jax.default_matmul_precision("highest"):
+            return self._round(key, point, target)
+
+    def _round(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
         cache = target.evaluate(point)[1]
         peaks, resolution = self.grid.peaks(target, point.params, cache), target.response.resolution
 
