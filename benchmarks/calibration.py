@@ -5,19 +5,25 @@
 Baths and nuisance parameters are drawn from the prior, and traces are simulated from them without
 the package's code. If the posterior is right, the truth ranks uniformly among the draws, and
 spins given probability p are there p of the time. A control that misstates the noise must fail.
+
+The `relaxed` runs have the whole default model, with splittings, strong spins off the lattice, ¹⁴N
+and correlated residuals. They search in warm-up and stop by the default rule.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 from benchmarks import harness, oracle
 from hmcjax import Posterior, Sites, Trace
 from hmcjax.fitting.batches import fit_batches
 from hmcjax.fitting.recover import pose
+from hmcjax.physics.factors.nitrogen import Nitrogen14
+from hmcjax.physics.splittings import lines_felt
 from hmcjax.store.atomic import atomic_write
 
 Record = dict[str, Any]
@@ -42,7 +48,8 @@ PRIORS = {
     "dof": {"centre": 10.0, "spread": 1.0},
 }
 MISSTATED = PRIORS | {"noise": {"centre": 0.008, "spread": 0.02}}
-SWEEPS = {"table": 300, "relaxed": 400}  # far fewer than a real trace needs
+CORRELATION = {"correlation": {"centre": 0.0, "spread": 0.3}}
+EFFORT = {"table": 0.4, "relaxed": 1.0}
 
 RANKED_DRAWS = 19  # few, so that they are nearly independent
 EDGES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
@@ -54,20 +61,29 @@ _FITS_PER_SAVE = 20
 def simulate(couplings: str, number: int) -> tuple[oracle.Draws, Trace]:
     rng = np.random.default_rng([number, couplings == "table"])
     truth = oracle.draw_baths(rng, 1, SITES, couplings, CAPACITY)
-    truth |= oracle.draw_nuisance(rng, (1, 1), PRIORS)
-    clean = oracle.signal(truth, Trace(TAU_US, 0 * TAU_US, **SEQUENCE), SITES)[0]
+    blank, priors = Trace(TAU_US, 0 * TAU_US, **SEQUENCE), PRIORS
+    if couplings != "table":
+        nitrogen = zip(Nitrogen14.names, Nitrogen14.priors(blank), strict=True)
+        priors = PRIORS | CORRELATION | {name: prior._asdict() for name, prior in nitrogen}
+    truth |= oracle.draw_nuisance(rng, (1, 1), priors)
+    clean = oracle.signal(truth, blank, SITES, lines=lines_felt(blank))[0]
     noise = truth["noise"][0] * rng.standard_t(truth["dof"][0], clean.size)
+    if "correlation" in truth:
+        noise = signal.lfilter([1], [1, -truth["correlation"].item()], noise)
     return truth, Trace(TAU_US, clean + noise, **SEQUENCE)
 
 
 def quantities(draws: oracle.Draws, trace: Trace) -> dict[str, np.ndarray]:
     """What is ranked. The log-likelihood would expose a sampler that ignored the data."""
+    names = (*PRIORS, *CORRELATION, *Nitrogen14.names)
+    lines = {f"Σ {name}": draws[name] for name in ("splitting_hz", "width_hz") if name in draws}
     return {
         "k": draws["k"],
         "Σ A∥": np.nansum(draws["a_par_khz"], axis=1).round(3),
         "Σ A⊥": np.nansum(draws["a_perp_khz"], axis=1).round(3),
         "log-likelihood": oracle.log_likelihood(draws, [trace], SITES),
-        **{name: draws[name][:, 0] for name in PRIORS},
+        **{name: draws[name][:, 0] for name in names if name in draws},
+        **{name: np.nansum(values, axis=1) for name, values in lines.items()},
     }
 
 
@@ -102,6 +118,7 @@ def score(posterior: Posterior, truth: oracle.Draws) -> Record:
         n: uniform_rank(rng, true[0], drawn[n]) for n, true in quantities(truth, trace).items()
     }
     record: Record = {"ranks": ranks, "row": row_events(posterior, truth)}
+    record["stopped"] = posterior.statistics.stopped
     for name, label in (("site", np.arange(len(SITES))), ("orbit", SITES.orbit)):
         stated, true = (
             (np.append(label, -1)[draws["site"], None] == np.unique(label)).any(1).mean(0)
@@ -112,13 +129,12 @@ def score(posterior: Posterior, truth: oracle.Draws) -> Record:
 
 
 def calibrate(
-    couplings: str, numbers: Sequence[int], sweeps: float, priors: dict[str, Any] = PRIORS
+    couplings: str, numbers: Sequence[int], effort: float, priors: dict[str, Any] = PRIORS
 ) -> list[Record]:
     """Fit the numbered simulations, telling the sampler that the priors are `priors`."""
     truths, traces = zip(*(simulate(couplings, number) for number in numbers), strict=True)
     settings = {"couplings": couplings, "capacity": CAPACITY, "ensembles": 2, **priors}
-    usual = pose(traces[0], SITES, **settings).length
-    effort = sweeps / (usual.thin * (usual.warmup + usual.draws))
+    settings |= {} if couplings == "table" else CORRELATION
     problems = [pose(trace, SITES, effort=effort, **settings) for trace in traces]
     return list(map(score, fit_batches(problems, numbers), truths))
 
@@ -177,14 +193,16 @@ def plot(runs: dict[str, list[Record]], path: Path) -> None:
 
     figure = Figure(figsize=(4 * len(runs) + 1.5, 7.5), layout="constrained")
     panels = figure.subplots(2, len(runs), sharey="row", squeeze=False)
-    grid, colours = np.linspace(0, 1, 101), colormaps["Paired"].colors
+    grid, colours = np.linspace(0, 1, 101), colormaps["tab20"].colors
+    lines = dict.fromkeys(name for records in runs.values() for name in records[0]["ranks"])
     for (title, records), (above, below) in zip(runs.items(), panels.T, strict=True):
         names, count = records[0]["ranks"], len(records)
         reach = stats.kstwo.isf(FALSE_ALARM / (2 * len(names)), count)
-        above.axhspan(-reach, reach, color="0.92", label="allowed by chance")
-        for name, colour in zip(names, (*colours[:10], colours[11]), strict=True):
+        chance = above.axhspan(-reach, reach, color="0.92")
+        for name in names:
             ranks = np.sort([record["ranks"][name] for record in records])
-            above.plot(grid, np.searchsorted(ranks, grid) / count - grid, color=colour, label=name)
+            excess = np.searchsorted(ranks, grid) / count - grid
+            (lines[name],) = above.plot(grid, excess, color=colours[list(lines).index(name)])
         above.set(title=f"{title}: {count} fits", xlabel="rank of the truth among the draws")
         below.plot([0, 1], [0, 1], color="0.6", linewidth=1)
         bands = reliability(records)
@@ -194,8 +212,9 @@ def plot(runs: dict[str, list[Record]], path: Path) -> None:
         below.set(xlabel="stated probability", ylim=(-0.05, 1.05))
     panels[0, 0].set_ylabel("cumulative share, less the uniform one")
     panels[1, 0].set_ylabel("share that is true")
-    for panel in panels[:, -1]:
-        panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
+    panels[0, -1].legend([chance, *lines.values()], ["allowed by chance", *lines], **beside)
+    panels[1, -1].legend(**beside)
     with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=110)
 
@@ -205,19 +224,29 @@ def report(runs: dict[str, list[Record]]) -> Record:
     bands = {title: reliability(records) for title, records in runs.items()}
     verdicts = {title: verdict(records) for title, records in runs.items()}
     for heading, table in (("p-value of uniform ranks", p_values), ("verdict", verdicts)):
-        names = next(iter(table.values()))
-        harness.print_table([heading, *runs], [[n, *(c[n] for c in table.values())] for n in names])
+        names = dict.fromkeys(name for column in table.values() for name in column)
+        rows = [[name, *(column.get(name, "") for column in table.values())] for name in names]
+        harness.print_table([heading, *runs], rows)
         print()
     rows = [[title, *band] for title in runs for band in bands[title]]
     harness.print_table(["run", *Band._fields], rows)
     named = {title: [band._asdict() for band in own] for title, own in bands.items()}
-    return {"rank_p_values": p_values, "reliability": named, "verdicts": verdicts}
+    stopped = {title: Counter(r["stopped"] for r in records) for title, records in runs.items()}
+    print()
+    for title, counts in stopped.items():
+        print(f"{title}:", ", ".join(f"{count} {how}" for how, count in counts.items()))
+    return {
+        "stopped": stopped,
+        "rank_p_values": p_values,
+        "reliability": named,
+        "verdicts": verdicts,
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = harness.parser(__doc__)
     options.add_argument("--fits", type=int, default=200, help="for each kind of coupling")
-    options.add_argument("--couplings", type=harness.names_from(SWEEPS), default=list(SWEEPS))
+    options.add_argument("--couplings", type=harness.names_from(EFFORT), default=list(EFFORT))
     options.add_argument("--longer", type=float, default=1.0, help="a factor on each run's length")
     arguments = options.parse_args(argv)
     if arguments.fits < 10 or not arguments.longer > 0:
@@ -225,16 +254,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     store = harness.Store(harness.result_path(arguments, "calibration-fits.json"))
 
     def run(couplings: str, fits: int, priors: dict[str, Any]) -> list[Record]:
-        sweeps, records = arguments.longer * SWEEPS[couplings], []
+        effort, records = arguments.longer * EFFORT[couplings], []
         for first in range(0, fits, _FITS_PER_SAVE):
             numbers = range(first, min(first + _FITS_PER_SAVE, fits))
-            key = f"{couplings}, {numbers}, {sweeps:g} sweeps, {priors}"
-            records += store.get(key, lambda n=numbers: calibrate(couplings, n, sweeps, priors))
+            key = f"{couplings}, {numbers}, effort {effort:g}, {priors}"
+            records += store.get(key, lambda n=numbers: calibrate(couplings, n, effort, priors))
         return records
 
     fits = 10 if arguments.quick else arguments.fits
     runs = {couplings: run(couplings, fits, PRIORS) for couplings in arguments.couplings}
-    runs["misstated noise"] = run(arguments.couplings[0], min(fits, 60), MISSTATED)
+    runs["misstated noise"] = run(arguments.couplings[0], min(fits, 20), MISSTATED)
     result = report(runs) | {"environment": harness.environment()}
     harness.write_json(harness.result_path(arguments, "calibration.json"), result)
     plot(runs, harness.result_path(arguments, "calibration.png"))

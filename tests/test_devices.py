@@ -18,6 +18,8 @@ from hmcjax.fitting.recover import pose
 from hmcjax.mcmc.chunk import advance
 from hmcjax.mcmc.devices import _split
 from hmcjax.mcmc.run import Run
+from hmcjax.mcmc.search import explore
+from hmcjax.model.width import Device
 
 CHECKOUT = Path(__file__).parent.parent
 SETTINGS = {"couplings": "table", "capacity": 3, "ensembles": 3, "effort": 0.04, **toy.FIXED}
@@ -123,10 +125,14 @@ def first_call(problem, monkeypatch):
     class Intercepted(Exception):
         pass
 
-    def scan(*arguments):
-        raise Intercepted(*arguments)
+    class Scan:
+        def __call__(self, *arguments):
+            raise Intercepted(*arguments)
 
-    monkeypatch.setattr("hmcjax.mcmc.run.ShardedScan", lambda *_: scan)
+        def compile_search(self, *_):
+            return None
+
+    monkeypatch.setattr("hmcjax.mcmc.run.ShardedScan", lambda *_: Scan())
     with pytest.raises(Intercepted) as call:
         Run([problem.model], problem.schedule, problem.length, [0], starts=[problem.start(0)])
     return call.value.args
@@ -137,9 +143,11 @@ def obstacles(module):
     return set(re.findall(r"f64\b|callback|stablehlo\.(?:send|recv|infeed|outfeed)", module))
 
 
-@pytest.mark.parametrize("couplings", ["table", "relaxed"])
-def test_the_scan_lowers_for_accelerators(couplings, monkeypatch):
-    problem = pose(toy.TRACE, toy.SITES, couplings=couplings)
+def lowered(couplings, monkeypatch, searches=False):
+    """For accelerators, at their width. Off the table this is the whole default model."""
+    monkeypatch.setattr(Device, "present", lambda: Device("gpu", 1, 16e9))
+    trace = toy.measure([3], np.linspace(1, 40, 64), pulses=32)
+    problem = pose(trace, toy.SITES, couplings=couplings, nitrogen=14, ensembles=2)
     leaves, (structure, static) = _split((problem.schedule, problem.model))
 
     def scan(leaves, walkers, tuning, keys, marks):
@@ -147,17 +155,35 @@ def test_the_scan_lowers_for_accelerators(couplings, monkeypatch):
             fixed if leaf is None else leaf for leaf, fixed in zip(leaves, static, strict=True)
         ]
         schedule, model = jax.tree.unflatten(structure, merged)
-        return jax.vmap(lambda *own: advance(schedule, model, *own, marks))(walkers, tuning, keys)
+
+        def one_problem(walkers, tuning, key):
+            if searches:
+                return explore(schedule.search, model, walkers.points, walkers.key, marks[:2])
+            return advance(schedule, model, walkers, tuning, key, marks)
+
+        return jax.vmap(one_problem)(walkers, tuning, keys)
 
     flat = jax.jit(lambda inputs: jax.tree.leaves(scan(*jax.tree.unflatten(layout, inputs))))
     inputs, layout = jax.tree.flatten((leaves, *first_call(problem, monkeypatch)))
     exported = jax.export.export(flat, platforms=["cuda", "tpu"])(inputs)
-    module = exported.mlir_module()
     assert exported.platforms == ("cuda", "tpu")
+    return exported.mlir_module()
+
+
+@pytest.mark.parametrize(("couplings", "harmless"), [("table", 0), ("relaxed", 3)])
+def test_the_scan_lowers_for_accelerators(couplings, harmless, monkeypatch):
+    module = lowered(couplings, monkeypatch)
     assert "stablehlo.while" in module and not obstacles(module)
-    # An accelerator would round any other product to TF32 or bfloat16.
+    # An accelerator would round any other product to TF32 or bfloat16. That is harmless in the two
+    # that count slots, and in the walk's sum of two splittings, which stays symmetric.
     products = re.findall(r"stablehlo\.dot_general.*", module)
-    assert products and all("HIGHEST" in product for product in products)
+    rounded = [product for product in products if "HIGHEST" not in product]
+    assert products and len(rounded) <= harmless, rounded
+
+
+def test_the_search_lowers_for_accelerators(monkeypatch):
+    module = lowered("relaxed", monkeypatch, searches=True)
+    assert "stablehlo.while" in module and not obstacles(module)
 
 
 def test_obstacles_are_noticed():

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from model.toy import with_lines
 from scipy.optimize import least_squares
 
 import hmcjax
@@ -80,7 +81,7 @@ def test_the_polished_model_is_the_model_of_the_draws(
         [40, -30], [30, 20], isotope=["13C", "29Si"], position_ang=[[3, 0, 0], [0, 4, 1]]
     )
     bath = hmcjax.Bath(sites.a_par_khz, sites.a_perp_khz, sites.isotope, sites.isotopes, [0, 1])
-    posterior = invented(bath, (first, second), sites, **settings)
+    posterior = with_lines(invented(bath, (first, second), sites, **settings))
     draw = polish._chosen_draw(posterior, (1, 3))
     configuration, start = polish._configuration(problem_of(posterior).model, draw)
     residual = jax.jit(type(configuration).residual)(configuration, start)

@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
+from model.toy import with_lines
 
 import hmcjax
 from hmcjax.analysis.metrics import detection_rates
@@ -48,16 +51,20 @@ def test_the_start_holds_the_earlier_spins(couplings, invented, bath, second):
     known = hmcjax.ReferenceSpins([70, -80], [25, 35], a_par_err=[0.5, np.nan])
     site = -1 if couplings == "free" else bath.site
     spins = hmcjax.Bath(bath.a_par_khz, bath.a_perp_khz, site=site)
-    earlier = invented(spins, couplings=couplings, known=known)
+    earlier = with_lines(invented(spins, couplings=couplings, known=known))
     problem, _ = pose_update(earlier, second, capacity=9)
     start = problem.start(0)
     draws = problem.spin_draws(start)
     assert (draws["k"] == 6).all()
     np.testing.assert_allclose(draws["a_par_khz"][:, 1:6] - [-80, *bath.a_par_khz], 0, atol=1e-4)
-    np.testing.assert_array_equal(draws["site"][0, 2:6], spins.site)
+    if couplings == "table":
+        np.testing.assert_array_equal(draws["site"][0, 2:6], spins.site)
+    else:
+        np.testing.assert_allclose(draws["splitting_hz"][:, 2:6], 400, rtol=1e-5)
     assert draws["a_par_khz"][0, 0] == pytest.approx(earlier.draws["a_par_khz"][0, 0, 0])
     log_prior = jax.jit(jax.vmap(type(problem.model.prior).log_prob, (None, 0)))
-    assert np.isfinite(log_prior(problem.model.prior, start)).all()
+    params = {name: start.params[name] for name in problem.model.prior.params.parts}
+    assert np.isfinite(log_prior(problem.model.prior, replace(start, params=params))).all()
 
 
 def test_warm_up_is_only_as_hot_as_the_new_trace_is_surprising(invented, bath, problem_of):
@@ -78,7 +85,7 @@ def test_warm_up_is_only_as_hot_as_the_new_trace_is_surprising(invented, bath, p
 
 
 def test_settings_for_each_trace_must_cover_the_new_ones(invented, bath, first, second):
-    earlier = invented(bath, (first, second), noise=[0.01, 0.004])
+    earlier = with_lines(invented(bath, (first, second), noise=[0.01, 0.004]))
     with pytest.raises(hmcjax.InputError, match="Give noise for all 3"):
         hmcjax.update(earlier, first[:40])
     problem, notes = pose_update(earlier, first[:40], noise=[0.01, 0.004, 0.1])

@@ -5,16 +5,16 @@ from scipy import stats
 
 from benchmarks import calibration
 
-SWEEPS = 100
+EFFORT = 100 / 750
 
 
-def test_the_default_sampler_is_calibrated():
-    verdict = calibration.verdict(calibration.calibrate("table", range(24), SWEEPS))
+def test_the_table_sampler_is_calibrated():
+    verdict = calibration.verdict(calibration.calibrate("table", range(24), EFFORT))
     assert all(verdict.values()), verdict
 
 
 def test_a_misstated_prior_is_caught():
-    records = calibration.calibrate("table", range(6), SWEEPS, calibration.MISSTATED)
+    records = calibration.calibrate("table", range(6), EFFORT, calibration.MISSTATED)
     assert not calibration.verdict(records)["ranks are uniform"]
 
 

@@ -1,4 +1,4 @@
-"""The moves of the readout, the known spins and the axis, on two traces with everything inferred.
+"""The moves of the readout, the nitrogen, the known spins and the axis, on two traces.
 
 The reference is importance sampling from the prior, and chains start from exact draws.
 """
@@ -11,21 +11,22 @@ import pytest
 from exactness import assert_biased, assert_exact, mean_misfit
 from model import toy
 from model.toy import quick_compilation  # noqa: F401
+from scipy.special import ndtr
 
 from benchmarks import oracle
 from hmcjax import ReferenceSpins
 from hmcjax.mcmc.run import Length
 from hmcjax.mcmc.schedule import Block
-from hmcjax.model.moves.local import AxisWalk, KnownWalk
+from hmcjax.model.known import KNOWN
+from hmcjax.model.moves.local import AxisWalk, FactorJump, KnownWalk
 from hmcjax.model.moves.readout import ReadoutMove
-from hmcjax.model.spin_model import KNOWN
 
 LENGTH = Length(ensembles=200, warmup=0, draws=5, thin=6)
 PRIOR_DRAWS = 100_000
 STEP_SCALE = 4.0
 TRACES = (
     toy.measure([6], np.linspace(3, 15, 6), bars=np.linspace(0.2, 0.3, 6)),
-    toy.measure([6], np.linspace(2, 9, 4), seed=1, pulses=6, transition=1),
+    toy.measure([6], np.linspace(2, 9, 4), seed=1, pulses=16, transition=1),
 )
 PRIORS = {
     "offset": {"centre": 0.5, "spread": 0.08},
@@ -35,6 +36,7 @@ PRIORS = {
     "bath_strength": {"centre": 20.0, "spread": 1.0},
     "noise": {"centre": 0.25, "spread": 0.25},
     "dof": {"centre": 5.0, "spread": 1.0},
+    "correlation": {"centre": 0.1, "spread": 0.3},
 }
 FIELD_ERROR_GAUSS, DELAY_ERROR_US = 2.0, 0.2
 AXIS = {
@@ -50,21 +52,24 @@ PROBLEM = toy.problem_of(
     ),
     field_uncertainty_gauss=FIELD_ERROR_GAUSS,
     delay_uncertainty_us=DELAY_ERROR_US,
+    nitrogen=14,
     **PRIORS,
 )
+INFERRED = PRIORS | AXIS | toy.nitrogen_priors(PROBLEM)
+MOVES = ReadoutMove, FactorJump, KnownWalk, AxisWalk
 
 
 def features(draws, log_likelihood):
     """Two moments of every parameter, and where the one unknown spin lies."""
-    values = [draws[KNOWN].reshape(-1, 2), log_likelihood[:, None]]
-    for name, prior in (PRIORS | AXIS).items():
-        linear = name in ("offset", "amplitude", *AXIS)
+    values = [draws[KNOWN].reshape(-1, 4), log_likelihood[:, None]]
+    for name, prior in INFERRED.items():
+        linear = name in oracle.LINEAR
         values.append(
             draws[name] - prior["centre"] if linear else np.log(draws[name] / prior["centre"])
         )
     values = [np.clip(value, -50, 50) for value in values]  # with no prior, dof runs to infinity
     a_par = draws["a_par_khz"][:, -1]
-    near = np.abs(a_par - toy.SITES.a_par_khz[draws["site"][:, -1]]) < 4
+    near = np.abs(a_par[:, None] - toy.SITES.a_par_khz).min(axis=1) < 2
     return np.column_stack([*values, *(value**2 for value in values), a_par > 12, near])
 
 
@@ -72,21 +77,28 @@ def features(draws, log_likelihood):
 def reference():
     rng = np.random.default_rng(1)
     draws = oracle.draw_baths(rng, PRIOR_DRAWS, toy.SITES, "relaxed", 1)
-    draws |= oracle.draw_nuisance(rng, (PRIOR_DRAWS, len(TRACES)), PRIORS | AXIS)
-    draws[KNOWN] = rng.normal(size=(PRIOR_DRAWS, 1, 2))
-    couplings = PINNED + PINNED_ERROR * draws[KNOWN][:, 0]
+    draws |= oracle.draw_nuisance(rng, (PRIOR_DRAWS, len(TRACES)), INFERRED)
+    draws[KNOWN] = rng.normal(size=(PRIOR_DRAWS, 1, 4))
+    couplings = PINNED + PINNED_ERROR * draws[KNOWN][:, 0, :2]
     pinned = {"a_par_khz": couplings[:, 0], "a_perp_khz": couplings[:, 1]}
     pinned["isotope"] = np.ones(PRIOR_DRAWS, int)
+    pinned["site"] = np.full(PRIOR_DRAWS, -1)
+    pinned |= oracle.lines_at(ndtr(draws[KNOWN][:, 0, 2:]), pinned["isotope"], toy.SITES)
     both = draws | {name: np.column_stack([own, draws[name]]) for name, own in pinned.items()}
     log_likelihood = oracle.log_likelihood(both, TRACES, toy.SITES)
     weights, means = toy.importance(log_likelihood, features(draws, log_likelihood), LENGTH)
-    starts = toy.resample(draws, weights, LENGTH.ensembles)
+    starts = toy.resample(both, weights, LENGTH.ensembles)
     return toy.as_point(PROBLEM, starts).with_params(**{KNOWN: starts[KNOWN]}), means
 
 
 def misfit(only, **tampering):
     start, exact = reference()
-    blocks = [Block(ReadoutMove(), 2), Block(KnownWalk()), Block(AxisWalk())]
+    blocks = [
+        Block(ReadoutMove(), 2),
+        Block(FactorJump(), 2),
+        Block(KnownWalk()),
+        Block(AxisWalk()),
+    ]
     draws, statistics = toy.sample(
         PROBLEM, toy.switched(blocks, only, **tampering), LENGTH, start, STEP_SCALE
     )
@@ -97,14 +109,14 @@ def misfit(only, **tampering):
     return mean_misfit(found.reshape(*draws.log_likelihood.shape, -1), exact), draws
 
 
-@pytest.mark.parametrize("move", [ReadoutMove, KnownWalk, AxisWalk])
+@pytest.mark.parametrize("move", MOVES)
 def test_each_move_alone(move, precision):
     assert_exact(misfit(move)[0])
 
 
 @pytest.mark.parametrize(
     ("move", "term"),
-    [(ReadoutMove, "hastings"), (ReadoutMove, "prior"), (KnownWalk, "prior"), (AxisWalk, "prior")],
+    [(ReadoutMove, "hastings"), (FactorJump, "hastings"), *((move, "prior") for move in MOVES)],
 )
 def test_each_move_needs_each_term(move, term):
     assert_biased(misfit(move, **{term: 0.0})[0])
@@ -119,4 +131,4 @@ def test_the_moves_together_keep_the_posterior_and_the_cache():
 
 
 def test_the_default_schedule_has_these_moves():
-    assert {ReadoutMove, KnownWalk, AxisWalk} <= {type(b.move) for b in PROBLEM.schedule.blocks}
+    assert set(MOVES) <= {type(b.move) for b in PROBLEM.schedule.blocks}

@@ -1,16 +1,20 @@
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from model import toy
 
-from hmcjax.model.product import decode, encode
+from hmcjax import ReferenceSpins
+from hmcjax.model.product import CodedProduct, PlainProduct
 
+CODED = CodedProduct(32)
 factors = st.lists(st.floats(-1, 1) | st.sampled_from([0.0, 1.0, -1.0]), max_size=32).map(np.array)
-decoded = jax.jit(decode)
+decoded, encoded = jax.jit(lambda total: CODED.value(total)), jax.jit(lambda x: CODED.row(x))
 
 
 def total(factor):
-    return encode(1.0 - factor).sum(dtype=np.int32)
+    return CODED.row(1.0 - factor).sum(dtype=np.int32)
 
 
 @given(factors)
@@ -26,9 +30,24 @@ def test_spins_come_out_exactly_even_where_their_factor_is_zero(kept, removed):
 @given(factors)
 def test_the_device_gives_the_codes_of_the_host(factor):
     depth = np.resize(1 - factor, 32).astype(np.float32)
-    on_device = decoded(jax.jit(encode)(depth))
-    np.testing.assert_allclose(on_device, decoded(encode(depth.astype(float))), rtol=1e-5)
+    on_host = decoded(CODED.row(depth.astype(float)))
+    np.testing.assert_allclose(decoded(encoded(depth)), on_host, rtol=1e-5)
 
 
 def test_no_spin_has_the_code_zero():
-    assert encode(np.zeros(1)) == 0 and decoded(np.int32(0)) == 1
+    assert CODED.row(np.zeros(1)) == 0 and decoded(np.int32(0)) == 1
+
+
+@pytest.mark.parametrize("capacity", [1, 37, 38, 96, 1000])
+def test_a_full_bath_with_every_factor_at_zero_does_not_overflow(capacity):
+    known = ReferenceSpins([30.0, -20.0], [25.0, 9.0])
+    product = toy.problem_of(couplings="table", capacity=capacity, known=known).model.product
+    rows = product.row(np.full(capacity + len(known), 1 + 1e-9))
+    assert int(product.total(rows)) == rows.sum(dtype=np.int64)
+    assert abs(product.value(product.total(rows))) < 1e-17
+
+
+def test_a_plain_row_divides_out_even_where_its_factor_is_zero():
+    product = PlainProduct()
+    rows = product.row(np.array([1.0, 0.3, 1.5]))
+    assert product.replaced(product.total(rows), rows[0], 1.0) == pytest.approx(0.7 * -0.5)

@@ -72,3 +72,18 @@ def test_draws_match_enumeration(schedule, length, exact_log_likelihood):
 
     assert_exact(*misfits(exact_log_likelihood))
     assert_biased(*misfits((1 - ZETA) * toy.set_log_likelihood()))
+
+
+def test_the_joint_term_is_the_sum_of_each_traces_own(precision):
+    """The second trace is far from the first in τ, so that any mass carried across would show."""
+    traces = toy.TRACE, toy.measure([4], np.linspace(900, 930, 40), seed=1, pulses=8)
+
+    def term(traces):
+        problem = toy.problem_of(traces, **SETTINGS["default"], wasserstein=ZETA)
+        return toy.evaluate(problem, toy.as_point(problem, toy.BATHS))[1]
+
+    own = [
+        toy.wasserstein_term(t, oracle.signal(toy.BATHS, t, toy.SITES), toy.NOISE) for t in traces
+    ]
+    np.testing.assert_allclose(term(traces), ZETA * sum(own), rtol=2e-3)
+    np.testing.assert_allclose(term(traces), sum(map(term, traces)), rtol=1e-4)

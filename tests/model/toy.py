@@ -15,9 +15,8 @@ from hmcjax import Sites, Trace
 from hmcjax.fitting.recover import pose
 from hmcjax.mcmc.run import Length, Run
 from hmcjax.mcmc.schedule import Block, Schedule
-from hmcjax.mcmc.slots import Slots
-from hmcjax.mcmc.state import Point
 from hmcjax.mcmc.tempering import FixedLadder
+from hmcjax.model.draws import point_of
 
 BETAS = np.array([1.0, 0.4, 0.0])
 CAPACITY = 3
@@ -50,11 +49,27 @@ SITES = Sites.from_couplings(
 ).with_abundance({"13C": 0.15, "29Si": 0.3})
 
 
-def measure(site, tau_us, noise=NOISE, bars=None, seed=0, **settings):
+def _turned(tensor, angle):
+    cos, sin = np.cos(angle), np.sin(angle)
+    rotation = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+    return rotation @ tensor @ rotation.T
+
+
+# For a tilted field: an orbit of three, and one site of lower symmetry.
+_TENSORS = np.array(
+    [_turned([[9, 0, 20], [0, -23, 0], [20, 0, 14]], 2 * np.pi / 3 * n) for n in range(3)]
+    + [_turned([[15, 6, 12], [6, -6, 0], [12, 0, -9]], 1.0)]
+)
+TENSOR_SITES = Sites.from_couplings(
+    [14, 14, 14, -9], [20, 20, 20, 12], error_khz=4.0, tensor_khz=_TENSORS
+)
+
+
+def measure(site, tau_us, noise=NOISE, bars=None, seed=0, sites=SITES, **settings):
     """A noisy trace of spins on the given sites."""
     settings = {"pulses": 4, "field_gauss": 60.0, **settings}
     blank = Trace(tau_us, np.zeros(len(tau_us)), **settings)
-    clean = oracle.signal(oracle.on_sites(np.array([site]), SITES), blank, SITES)[0]
+    clean = oracle.signal(oracle.on_sites(np.array([site]), sites), blank, sites)[0]
     return Trace(tau_us, np.random.default_rng(seed).normal(clean, noise), noise=bars, **settings)
 
 
@@ -106,21 +121,16 @@ def resample(draws, weights, chains):
 
 
 def as_point(problem, draws):
-    """The sampler's form of `draws`, whose spins must fill the first slots."""
-    couplings, count = problem.settings.couplings, draws["k"].astype(np.int32)
-    site = draws["isotope"] if couplings == "free" else np.maximum(draws["site"], 0)
-    values = {"site": site.astype(np.int32)}
-    if couplings != "table":
-        values |= {name: np.nan_to_num(draws[name], nan=1) for name in ("a_par_khz", "a_perp_khz")}
-    rank = np.broadcast_to(np.arange(site.shape[1], dtype=np.int32), site.shape)
-    return Point(Slots(values, rank, count), problem.model.nuisance.coordinates(draws))
+    """The sampler's form of `draws`."""
+    return point_of(problem.model, draws)
 
 
-def as_draws(problem, point):
-    """The inverse of `as_point`, with all leading axes merged."""
-    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[point.slots.count.ndim :]), point)
+def as_draws(problem, point, site=None):
+    """The inverse of `as_point`, with all leading axes merged. `site` is the recorded one."""
+    axes = point.slots.count.ndim
+    flat, site = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[axes:])), (point, site))
     nuisance = problem.model.nuisance.physical(flat.params, flat.slots.count.shape)
-    return problem.spin_draws(flat) | nuisance
+    return problem.spin_draws(flat, site) | nuisance
 
 
 def switched(blocks, only=None, ladder=None, **tampering):
@@ -153,15 +163,47 @@ def importance(log_likelihood, features, length: Length):
     weights = softmax(np.outer(BETAS, log_likelihood), axis=1)
     # The reference's own error must be small beside that of the run that it judges.
     effective = 1 / (weights**2).sum(axis=1).max()
-    assert effective > 5 * length.ensembles * length.draws
+    assert effective > 5 * length.ensembles * length.draws, effective
     return weights, weights @ features
+
+
+def wasserstein_term(trace, signals, noise):
+    """−s·W₂² / 2σ² for each of `signals`, from quantiles. The points must be in order of τ."""
+    dips = np.maximum(1 - trace.signal, 0)
+    masses = np.maximum(1 - np.stack(np.broadcast_arrays(trace.signal, signals)), 1e-6)
+    below = (masses.cumsum(axis=2) / masses.sum(axis=2, keepdims=True))[..., :-1]
+    edges = np.pad(np.sort(np.hstack(below)), ((0, 0), (1, 1)), constant_values=(0, 1))
+    middles = (edges[:, 1:] + edges[:, :-1]) / 2
+    data, model = trace.tau_us[(below[:, :, None] < middles[..., None]).sum(axis=3)]
+    distances = np.sum(np.diff(edges) * (data - model) ** 2, axis=1)
+    return -np.sum(dips**2) / (np.ptp(trace.tau_us) ** 2 / 12) * distances / (2 * noise**2)
+
+
+def with_lines(posterior):
+    """Gives a splitting and a width to the spins of an invented posterior that lack them."""
+    draws = posterior.draws
+    for name, value in (("splitting_hz", 400.0), ("width_hz", 50.0)):
+        if name in draws:
+            draws[name][np.isnan(draws[name]) & np.isfinite(draws["a_par_khz"])] = value
+    return posterior
+
+
+def nitrogen_priors(problem, mixing_khz=300.0):
+    """Makes the dips of ¹⁴N deep enough to be felt in a few pulses, and returns its priors."""
+    priors = {}
+    for line in (1, 2):
+        problem.nuisance.centre[f"n14_mixing_{line}_khz"][:] = np.log(mixing_khz)
+        problem.nuisance.spread[f"n14_mixing_{line}_khz"][:] = 0.5
+        priors[f"n14_shift_{line}_khz"] = {"centre": 0.0, "spread": 10.0}
+        priors[f"n14_mixing_{line}_khz"] = {"centre": mixing_khz, "spread": 0.5}
+    return priors
 
 
 def assert_cache_is_fresh(problem, draws):
     """Recorded likelihoods come from the running cache, many moves after it was built."""
     first = jax.tree.map(lambda leaf: leaf[:16], draws)
     points, paper = as_draws(problem, first.point), problem.settings.preset == "paper"
-    fresh = oracle.log_likelihood(points, problem.traces, SITES, paper)
+    fresh = oracle.log_likelihood(points, problem.traces, problem.sites, paper)
     np.testing.assert_allclose(first.log_likelihood.ravel(), fresh, rtol=1e-4, atol=2e-3)
 
 
