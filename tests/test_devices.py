@@ -177,7 +177,7 @@ def test_the_scan_lowers_for_accelerators(couplings, harmless, monkeypatch):
     # An accelerator would round any other product to TF32 or bfloat16. That is harmless in the two
     # that count slots, and in the walk's sum of two splittings, which stays symmetric.
     products = re.findall(r"stablehlo\.dot_general.*", module)
-    rounded = [product for product in products if "HIGHEST" not in product]
+    rounded = {product for product in products if "HIGHEST" not in product}
     assert products and len(rounded) <= harmless, rounded
 
 
