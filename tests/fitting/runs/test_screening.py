@@ -170,14 +170,14 @@ def test_a_group_takes_the_ladder_of_its_sharpest_trace():
     members = [pose(tiny.trace(bath), tiny.SITES, **tiny.SETTINGS) for bath, _ in BATHS.values()]
     hottest = [member.schedule.ladder.hottest for member in members]
     assert len(set(hottest)) > 1
-    assert batches._common_schedule(members, members[0]).ladder.hottest == min(hottest)
+    assert batches._common_schedule(members).ladder.hottest == min(hottest)
 
 
 def test_models_of_other_shapes_are_not_batched():
     whole = tiny.trace()
     traces = whole, tiny.trace((3,)), whole[:15]
     problems = [pose(t, tiny.SITES, couplings="table", field_uncertainty_gauss=10) for t in traces]
-    first, _, short = (problem.model.response.bath_nodes.shape for problem in problems)
+    first, _, short = (problem.model.response.factors[1].depths.shape for problem in problems)
     kinds = [batches._kind(batches._Job(problem, 0, ())) for problem in problems]
     assert first != short and kinds[0] == kinds[1] != kinds[2]
 
