@@ -20,6 +20,7 @@ import pytest
 import hmcjax
 from hmcjax.commands import cli
 from hmcjax.model.settings import DEFINITIONS, Settings
+from hmcjax.physics.factors import FACTORS
 
 DRAWS = 40  # after the whole warm-up: other tests show that a fit converges
 ROOT = Path(__file__).parent.parent
@@ -99,6 +100,28 @@ def test_the_tutorial_finds_its_spins_and_the_other_pages_build_on_it(tmp_path, 
 def test_the_examples_of_other_models_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(EXTENDING, monkeypatch)
+
+
+@pytest.fixture
+def pulse_loss(monkeypatch):
+    factor = run_examples(DOCS / "architecture.md", monkeypatch).PulseLoss
+    FACTORS.append(factor)
+    yield
+    FACTORS.remove(factor)
+
+
+@pytest.mark.filterwarnings("ignore::hmcjax.FitWarning")
+def test_a_new_factor_is_simulated_fitted_and_predicted(pulse_loss):
+    bath, tau_us = hmcjax.Bath([28], [59]), np.linspace(0.3, 8, 64)
+    lossy = {"field_gauss": 311, "factors": {"loss_per_pulse": 0.02}}
+    trace = hmcjax.simulate(bath, tau_us, pulses=16, noise=0.005, **lossy)
+    sites = hmcjax.Sites.from_couplings([-55, 28], [48, 59])
+    stated = {"offset": 0.5, "amplitude": 0.5, "decay_us": np.inf, "bath_strength": 0}
+    quick = {"couplings": "table", "capacity": 2, "effort": 0.2}
+    posterior = hmcjax.recover(trace, sites, noise=0.005, **stated, **quick)
+    assert np.median(posterior.draws["loss_per_pulse"]) == pytest.approx(0.02, rel=0.05)
+    longer = hmcjax.simulate(bath, tau_us, pulses=32, noise=0, **lossy)
+    assert posterior.predict(tau_us, pulses=32) == pytest.approx(longer.signal, abs=0.01)
 
 
 def test_the_commands_that_are_not_run_have_real_options():
