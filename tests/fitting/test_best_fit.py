@@ -98,3 +98,19 @@ def test_the_polished_model_is_the_model_of_the_draws(
 def test_a_draw_that_is_not_there_is_refused(fit, draw):
     with pytest.raises(hmcjax.InputError, match=r"pair \(chain, draw\)"):
         hmcjax.best_fit(fit, draw)
+
+
+def test_the_default_device_is_not_asked_for_float64(fit, monkeypatch):
+    """The second CPU device stands for an accelerator that has none."""
+    host, accelerator = jax.devices("cpu")[:2]
+    used, polished = set(), polish._polished
+
+    def watched(configuration, *vectors):
+        assert all(vector.dtype == np.float64 for vector in vectors)
+        used.update(*(vector.devices() for vector in vectors))
+        return polished(configuration, *vectors)
+
+    monkeypatch.setattr(polish, "_polished", watched)
+    with jax.default_device(accelerator):
+        hmcjax.best_fit(fit)
+    assert used == {host}

@@ -12,14 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exactness import FEWEST_VISITS, assert_biased, assert_exact, mean_misfit
+from exactness import FEWEST_VISITS, Tampered, assert_biased, assert_exact, mean_misfit
 from model import toy
 
 from benchmarks import oracle
 from hmcjax.mcmc.engine import Context, Length, State
+from hmcjax.mcmc.schedule import Schedule
+from hmcjax.mcmc.tempering import FixedLadder
 from hmcjax.model.hints import HINTS
 from hmcjax.model.moves.births import _HINTED_SHARE, Births
 from hmcjax.model.moves.changes import Proposer
+from hmcjax.model.moves.local import AzimuthWalk
 from hmcjax.model.moves.pairs import Pairs
 from hmcjax.model.moves.walk import _SHARES, Walk
 from hmcjax.model.moves.wide import SpinMoves
@@ -279,3 +282,30 @@ def test_the_recorded_site_follows_the_couplings():
     assert_exact(drift(problem, start, end))
     shuffled = np.where(np.isfinite(end["a_par_khz"]), np.roll(end["site"], 3, axis=0), -1)
     assert_biased(drift(problem, start, end | {"site": shuffled}))
+
+
+def test_the_azimuth_walk():
+    problem, start = reference("tilted")
+    end, accepted = moved("tilted", Tampered(AzimuthWalk()), 20)
+    assert accepted > 3
+    assert_cache_is_fresh(problem, end)
+    assert_exact(drift(problem, start, end))
+    assert_biased(drift(problem, start, moved("tilted", Tampered(AzimuthWalk(), prior=0.0), 20)[0]))
+
+
+def test_the_default_schedule_with_the_wasserstein_term():
+    """The control starts from the posterior without the term, and so must drift."""
+
+    def misfit_from(corrected):
+        problem, start = reference("free", corrected)
+        schedule = Schedule(problem.schedule.blocks, FixedLadder(toy.BETAS))
+        length, point = Length(CHAINS, 0, 10), toy.as_point(problem, start)
+        draws = jax.tree.map(lambda x: x[:, -1], toy.sample(problem, schedule, length, point)[0])
+        end = toy.as_draws(problem, draws.point, draws.extras["site"])
+        end["log_likelihood"] = log_likelihood(end, problem)
+        error = np.abs(draws.log_likelihood.ravel() - end["log_likelihood"])
+        assert np.median(error) < 1e-3
+        return drift(problem, start | {"log_likelihood": log_likelihood(start, problem)}, end)
+
+    assert_exact(misfit_from(True))
+    assert_biased(misfit_from(False))
