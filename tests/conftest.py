@@ -15,6 +15,31 @@ jax.config.update("jax_num_cpu_devices", 2)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# Whole programs, which compile samplers of their own. The rest stay under ten minutes on 2 cores.
+SLOW = (
+    "tests/fitting/runs/test_kills.py",
+    "tests/fitting/test_noise_floor.py",
+    "tests/mcmc/test_defaults.py",
+    "tests/mcmc/test_examples.py",
+    "tests/model/test_calibration.py",
+    "tests/model/test_continuous.py::test_the_default_schedule_with_the_wasserstein",
+    "tests/model/test_default_fit.py",
+    "tests/planning/test_design.py::test_study",
+    "tests/promises/test_names.py::test_the_programs",
+    "tests/test_benchmarks.py",
+    "tests/test_devices.py",
+    "tests/test_docs.py::test_the_examples",
+    "tests/test_docs.py::test_the_tutorial",
+    "tests/test_peers.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
+
 
 def pytest_configure(config):
     """One compilation cache for the session. Workers and subprocesses inherit the variable."""

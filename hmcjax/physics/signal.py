@@ -71,8 +71,8 @@ def _product(
     """∏ M of one isotope. `spins` is (field, draw, slot), with zeros for no spin."""
     _, draws, slots = spins.shape
     distinct, index = np.unique(spins.reshape(len(spins), -1), axis=1, return_inverse=True)
-    lines = lines_felt(experiment) if spins[2:4].any() else 1
-    work = distinct.shape[1] * len(experiment) * (4 if spins[2:4].any() else 1)
+    lines = max(2, lines_felt(experiment)) if spins[2:4].any() else 1
+    work = distinct.shape[1] * len(experiment) * (4 if lines > 1 else 1)
     small = draws == 1 or work <= _MOST_ON_HOST
     if small and not np.ptp(shifts, axis=0).any():
         a_par, a_perp, splitting, width, azimuth = distinct[:5]

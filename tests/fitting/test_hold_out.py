@@ -37,7 +37,7 @@ def test_the_scores_of_a_sharp_posterior_are_those_of_its_noise(invented, bath):
     error = bars * rng.normal(size=400)
     trace = hmcjax.Trace(tau_us, clean + error, pulses=16, field_gauss=311, noise=bars)
     fixed = {"offset": 0.5, "amplitude": 0.5, "decay_us": np.inf, "bath_strength": 0, "noise": 0.01}
-    fixed["splittings"] = False
+    fixed |= {"splittings": False, "nitrogen": "none"}
     scores = predictive_scores(invented(bath, [trace[:150]], **fixed), 0, trace[150:])
     error, bars = error[150:], bars[150:]
     assert scores["rms"] == pytest.approx(np.sqrt(np.mean(error**2)))
