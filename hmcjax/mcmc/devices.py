@@ -108,9 +108,9 @@ def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
     )
-    # A schedule that searches has many small kernels, so compiling them is much of its time.
-    quick = on_cpu and jax.tree.unflatten(structure, static)[0].search is not None
-    options = CPU_OPTIONS | (_quick_compilation() if quick else {})
+    # The search compiles for longer than it runs. The scan does not, and its scatters would
+    # become loops.
+    options = CPU_OPTIONS | (_quick_compilation() if on_cpu and searches else {})
     return jax.jit(sharded, compiler_options=options if on_cpu else None)
 
 
