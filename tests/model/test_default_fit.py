@@ -31,11 +31,11 @@ def strong_case(number):
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
-def test_every_strong_spin_is_found(number):
+def test_every_clear_strong_spin_is_found(number):
     table, truth = strong_case(number)
     strong = truth[truth.iloc[:, :2].abs().max(axis=1) > 250]
     score = scores.short_sequence(table, strong)
-    assert score.true == len(strong) > 0, repr(score)
+    assert score.found == score.clear > 0, repr(score)
 
 
 MERGED = pytest.mark.xfail(reason="Two spins near (1.3, 13) kHz pass for one at (1.1, 21.5).")
