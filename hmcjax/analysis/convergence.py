@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord, once
+from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord, is_pinned, once
 from hmcjax.analysis.spin_table import LIKELY, tabulate
 from hmcjax.mcmc.engine import (
     constant_chains,
@@ -59,7 +59,7 @@ def diagnose(record: FitRecord) -> pd.DataFrame:
 def reached_cap(record: FitRecord) -> bool:
     """Whether a run that would have stopped on converging went to its end."""
     settings = record.settings
-    open_ended = settings.get("draws") is None and settings.get("couplings") != "table"
+    open_ended = settings.get("draws") is None and not is_pinned(record)
     # Runs saved by 0.1.0 had a set length, and lack the setting `splittings`.
     return open_ended and "splittings" in settings and record.statistics.stopped == "finished"
 
@@ -93,7 +93,7 @@ def _mixing(record: FitRecord) -> Iterator[str]:
     chains, likelihood = len(record.draws["k"]), diagnose(record).loc["log_likelihood"]
     stuck = int(likelihood["constant_chains"])
     # On a table, or with no spin, one configuration can rightly hold all the probability.
-    may_rest = record.settings.get("couplings") == "table" or not record.draws["k"].any()
+    may_rest = is_pinned(record) or not record.draws["k"].any()
     if stuck and not may_rest:
         yield (
             f"{stuck} of {chains} ensembles never moved, so the intervals are too narrow. Check "

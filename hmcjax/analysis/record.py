@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.statistics import RunStatistics
+from hmcjax.mcmc.engine import RunStatistics
+from hmcjax.model.couplings import kind_of
 from hmcjax.physics.signal import FRAME_VARIABLES
 from hmcjax.physics.sites import Sites
 from hmcjax.physics.trace import Trace
@@ -63,6 +64,11 @@ class FitRecord:
         count = total if most is None else min(most, total)
         chosen = np.unravel_index((2 * np.arange(count) + 1) * total // (2 * count), shape)
         return {name: values[chosen] for name, values in self.draws.items()}
+
+
+def is_pinned(record: FitRecord) -> bool:
+    """Whether the fit held its couplings to the table."""
+    return kind_of(record.settings.get("couplings", "relaxed")).pinned
 
 
 def once(summarise: Callable[[FitRecord], Summary]) -> Callable[[FitRecord], Summary]:

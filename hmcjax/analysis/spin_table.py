@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hmcjax.analysis.peaks import find_peaks
-from hmcjax.analysis.record import FitRecord, once
+from hmcjax.analysis.record import FitRecord, is_pinned, once
 from hmcjax.mcmc.engine import effective_size
-from hmcjax.model.couplings import kind_of
 from hmcjax.model.priors import A_PERP_ERROR_FACTOR
 from hmcjax.model.resolution import Resolution
 from hmcjax.physics.sites import Sites, gammas_of
@@ -176,11 +175,7 @@ def _table(posterior: FitRecord, most_draws: int, seed_draws: int) -> SpinTable:
     spins, sites = _Spins.of(posterior, most_draws), posterior.sites
     known = int(posterior.settings.get("known_count") or 0)
     searched = spins.slot >= known
-    pinned = (
-        searched
-        & (spins.site >= 0)
-        & kind_of(posterior.settings.get("couplings", "relaxed")).pinned
-    )
+    pinned = searched & (spins.site >= 0) & is_pinned(posterior)
     groups = [np.flatnonzero(spins.slot == slot) for slot in range(known)]
     groups += _by_orbit(spins, np.flatnonzero(pinned), sites)
     groups += _by_peak(spins, np.flatnonzero(searched & ~pinned), posterior, seed_draws)

@@ -14,7 +14,7 @@ from hmcjax.analysis.convergence import (
     sampling_warnings,
 )
 from hmcjax.analysis.misfit import Misfit, misfits, suspects, wrong_levels
-from hmcjax.analysis.record import FitRecord, once
+from hmcjax.analysis.record import FitRecord, is_pinned, once
 from hmcjax.analysis.spin_table import LIKELY, spin_rows
 from hmcjax.physics.trace import Trace, level_names
 
@@ -40,7 +40,7 @@ def _causes(record: FitRecord, trace: Trace, misfit: Misfit) -> str:
         "another tilt of the field (--tilt-deg)",
         "a wrong field, number of pulses or τ convention (--tau-is)",
     ]
-    if settings.get("couplings") == "table":
+    if is_pinned(record):
         causes.append("couplings that are not in the site table (--couplings relaxed)")
     if misfit.stated_noise < misfit.rms_residual / 2:
         causes.append("a stated noise that is too small (leave it to be inferred)")
@@ -86,7 +86,7 @@ def _axis_alarms(record: FitRecord) -> list[str]:
 def _capacity(record: FitRecord) -> Iterator[str]:
     known = record.settings.get("known_count") or 0
     capacity = record.settings.get("capacity", record.draws["a_par_khz"].shape[-1] - known)
-    on_sites = record.settings.get("couplings") == "table"
+    on_sites = is_pinned(record)
     if not capacity or (on_sites and capacity >= len(record.sites)):
         return
     full = np.mean(record.draws["k"] - known > capacity - max(1, capacity // 20))
