@@ -24,7 +24,6 @@ from hmcjax.mcmc.walks import RandomWalk, Redraw
 from hmcjax.mcmc.weighted_split import WeightedSplit
 
 FEWEST_JUMPS = 4
-BIRTH_TRIES = 4
 MOST_LONE_WALKS = 8  # each is compiled apart, so more parameters than this move only together
 
 
@@ -51,10 +50,9 @@ def _item_moves(model: Model | Family, kind: str, smooth: list[str]) -> Iterator
     items = math.ceil(counts[-1] / 2)
     if counts.size > 1:
         jumps = max(FEWEST_JUMPS, items)
-        cached = isinstance(model, Model) and model.caches_terms
         discrete = all(isinstance(part, Categorical) for part in prior.item.parts.values())
         births = BirthDeath if discrete else AdaptiveBirth
-        yield (births(BIRTH_TRIES), jumps // 2) if cached else (births(), jumps)
+        yield births(), jumps
         if weight := additive_weight(model, kind):
             yield WeightedSplit(weight), jumps
     for name, part in sorted(prior.item.parts.items()) if items else ():
