@@ -71,11 +71,7 @@ class _Mixture(ItemPrior):
 
 class AdaptiveBirth(BirthDeath):
     """`BirthDeath` whose births, on each rung, come to resemble the items that were born and died
-    there in warm-up. A quarter still come from the prior.
-
-    Args:
-        tries: Candidates for each birth, as in `BirthDeath`.
-    """
+    there in warm-up. A quarter still come from the prior."""
 
     def _source_uniforms(self, target: Target) -> int:
         return 1 + target.prior.item.uniforms + _chart(target.prior.item).width

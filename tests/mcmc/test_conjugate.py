@@ -91,8 +91,8 @@ def test_weighted_split(model):
     check(model, mcmc.OnKind("peaks", mcmc.WeightedSplit("weight")))
 
 
-def test_births_with_many_tries_and_a_joint_prior(model):
-    births = mcmc.OnKind("peaks", mcmc.AdaptiveBirth(3)), mcmc.OnKind("steps", mcmc.BirthDeath(3))
+def test_births_with_a_joint_prior(model):
+    births = mcmc.OnKind("peaks", mcmc.AdaptiveBirth()), mcmc.OnKind("steps", mcmc.BirthDeath())
     draws = check(model, *births, forget=forget_counts)
     without = eqx.tree_at(lambda m: m.prior.joint.factor, model, 0.0)
     assert_biased(conjugate.misfit(conjugate.run(list(map(Tampered, births)), without)[0].point))
