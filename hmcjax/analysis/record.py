@@ -21,17 +21,6 @@ SLOT_VARIABLES = (
     *("a_par_khz", "a_perp_khz", "site", "isotope"),
     *("splitting_hz", "width_hz", *FRAME_VARIABLES),
 )
-NUISANCE_VARIABLES = (
-    "offset",
-    "amplitude",
-    "decay_us",
-    "stretch",
-    "bath_strength",
-    "noise",
-    "dof",
-    "field_shift",
-    "delay_us",
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

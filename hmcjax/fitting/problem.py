@@ -66,8 +66,7 @@ def _check(traces: Sequence[Trace], sites: Sites, settings: Settings) -> None:
             raise InputError(
                 f"{option} has no full hyperfine tensors, which a tilted field needs. Leave it out."
             )
-    spin_one = all(np.isin(trace.levels, (-1, 0, 1)).all() for trace in traces)
-    if settings.nitrogen in ("14", "15") and not spin_one:
+    if settings.nitrogen in ("14", "15") and not all(trace.spin_one for trace in traces):
         raise InputError(
             f"nitrogen is {settings.nitrogen}, but only an NV centre has one, and its levels are "
             "among -1, 0 and 1. Leave nitrogen out, or check the levels."
@@ -140,8 +139,8 @@ class Problem:
         if self.settings.nitrogen is not None:
             return str(self.settings.nitrogen)
         in_diamond = [kind.name for kind in self.sites.isotopes] == ["13C"]
-        spin_one = np.isin(self.experiment.levels, (-1, 0, 1)).all()
-        return "14" if in_diamond and spin_one and not self.couplings.pinned else "none"
+        is_nv = in_diamond and self.experiment.spin_one
+        return "14" if is_nv and not self.couplings.pinned else "none"
 
     @property
     def splittings(self) -> bool:

@@ -16,7 +16,8 @@ _LINE_VARIABLES = dict(zip(("splitting_hz", "width_hz"), LINES, strict=True))
 
 
 def _known_draws(model: SpinModel, point: Point) -> dict[str, Any]:
-    assert (known := model.known) is not None
+    known = model.known
+    assert known is not None
     couplings = known.couplings(point.params)
     draws = {"a_par_khz": couplings[..., 0], "a_perp_khz": np.abs(couplings[..., 1])}
     if known.line_prior is not None:

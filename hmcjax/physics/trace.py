@@ -167,6 +167,11 @@ class Experiment:
         """Whether the field is off the defect's axis at any point."""
         return bool(self.tilt_deg.any())
 
+    @property
+    def spin_one(self) -> bool:
+        """Whether every level is one of a spin-1 defect's."""
+        return bool(np.isin(self.levels, (-1, 0, 1)).all())
+
     def settings(self, points: slice | np.ndarray = slice(None)) -> dict[str, Any]:
         """The settings of the chosen points, as keywords of `Experiment` and of `Trace`."""
         return {name: getattr(self, name)[points] for name in SETTINGS}
