@@ -71,7 +71,11 @@ class _Mixture(ItemPrior):
 
 class AdaptiveBirth(BirthDeath):
     """`BirthDeath` whose births, on each rung, come to resemble the items that were born and died
-    there in warm-up. A quarter still come from the prior."""
+    there in warm-up. A quarter still come from the prior.
+
+    Args:
+        tries: Candidates for each birth, as in `BirthDeath`.
+    """
 
     def _source_uniforms(self, target: Target) -> int:
         return 1 + target.prior.item.uniforms + _chart(target.prior.item).width
@@ -79,6 +83,12 @@ class AdaptiveBirth(BirthDeath):
     def _source(self, context: Context, target: Target) -> _Mixture:
         metric = self.initial_metric(target) if context.metric is None else context.metric
         return _Mixture(target.prior.item, *metric)
+
+    def _can_be_born(self, target: Target, item: Item) -> Bool[Array, ""]:
+        # A whole tail of the logistic rounds onto a bound, and no density describes that. Such
+        # births would be accepted too often, and would teach warm-up to make still more of them.
+        chart = _chart(target.prior.item)
+        return jnp.isfinite(chart.coordinate(chart.packed(item))).all()
 
     def _measurement(self, source: Any, item: Item) -> Array:
         rows = jnp.nan_to_num(jnp.clip(source.standardised(item), -20, 20))

@@ -70,7 +70,7 @@ def advance(
     def one_sweep(number: Array, population: Population) -> Population:
         roots = _key(jnp.concatenate([walkers.key, shared_key[None]]))
         keys = jax.vmap(jax.random.fold_in, (0, None))(roots, number)
-        return sweep(schedule, target, tuning, population, keys[:-1], keys[-1])
+        return sweep(schedule, target, tuning, population, number, keys[:-1], keys[-1])
 
     def one_draw(population: Population, span: tuple[Array, Array]) -> tuple[Population, Draw]:
         population = jax.lax.fori_loop(*span, one_sweep, population)

@@ -85,7 +85,7 @@ def default_schedule(model: Model | Family) -> Schedule:
         model: What is to be fitted.
 
     Returns:
-        A schedule. To add a move: `Schedule([*default.blocks, move], default.ladder)`.
+        A schedule. To add a move: `Schedule([*default.blocks, move], default.ladder, in_turn=True)`.
     """
     require_model(model)
     smooth = smooth_parameters(model)
@@ -100,4 +100,4 @@ def default_schedule(model: Model | Family) -> Schedule:
         raise InputError("The model has nothing to infer. Give it `params` or `slots`.")
     # An improper prior cannot be sampled, so its ladder stops short of β = 0.
     max_rejection = 0.3 if improper_parameters(model.prior) else None
-    return Schedule(blocks, AdaptiveLadder(max_rejection=max_rejection))
+    return Schedule(blocks, AdaptiveLadder(max_rejection=max_rejection), in_turn=True)

@@ -96,7 +96,7 @@ def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches
             merged = [next(x for x in choice if x is not None) for choice in choices]
             schedule, target = jax.tree.unflatten(structure, merged)
             if searches:
-                return explore(schedule.search, target, walkers.points, walkers.key, marks)
+                return explore(schedule.search, target, *walkers.points, walkers.key, marks)
             return advance(schedule, target, walkers, tuning, shared_key, marks, keep_hot)
 
         # A CPU core is fastest with one problem in its cache; an accelerator wants them all.
@@ -112,6 +112,11 @@ def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches
     # become loops.
     options = CPU_OPTIONS | (_quick_compilation() if on_cpu and searches else {})
     return jax.jit(sharded, compiler_options=options if on_cpu else None)
+
+
+def _paired(walkers: Walkers, shift: int) -> Walkers:
+    others = jax.tree.map(lambda leaf: np.roll(leaf, shift, axis=1), walkers.points)
+    return walkers._replace(points=(walkers.points, others))  # type: ignore[arg-type]
 
 
 class ShardedScan:
@@ -180,22 +185,31 @@ class ShardedScan:
         return self._on_host(self._scan(*self._arguments(walkers, tuning, shared_keys, marks)))
 
     def search(
-        self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray, span: np.ndarray
+        self,
+        walkers: Walkers,
+        tuning: Tuning,
+        shared_keys: np.ndarray,
+        span: np.ndarray,
+        shift: int = 0,
     ) -> Walkers:
-        """The walkers after the schedule's search has run the rounds from span[0] to span[1]."""
-        points = self._search(*self._arguments(walkers, tuning, shared_keys, span))
+        """The walkers after the schedule's search has run the rounds from span[0] to span[1].
+
+        Each ensemble may first adopt from the one that is `shift` places before it.
+        """
+        points = self._search(*self._arguments(_paired(walkers, shift), tuning, shared_keys, span))
         return walkers._replace(points=self._on_host(points))
 
     def compile_search(self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray) -> Thread:
         """Compile the scan and the search side by side. The search may still be under way."""
 
-        def compiling(program: Any, marks: int) -> Thread:
+        def compiling(program: Any, walkers: Walkers, marks: int) -> Thread:
             arguments = self._arguments(walkers, tuning, shared_keys, np.zeros(marks, int))
             # Tracing stays in this thread, whose precision and other JAX options it must see.
             thread = Thread(target=program.lower(*arguments).compile, daemon=True)
             thread.start()
             return thread
 
-        scan, thread = compiling(self._scan, DRAWS_PER_CHUNK + 1), compiling(self._search, 2)
+        scan = compiling(self._scan, walkers, DRAWS_PER_CHUNK + 1)
+        thread = compiling(self._search, _paired(walkers, 0), 2)
         scan.join()
         return thread

@@ -36,9 +36,10 @@ def _identity(model: Model | Family, schedule: Schedule, length: Length, seed: i
     """What must be the same for a run to go on, by the words that an error uses."""
     members = model.members if isinstance(model, Family) else (model,)
     moves = [[block.move.name, block.repeats, block.swaps] for block in schedule.blocks]
+    betas = schedule.ladder.initial_betas().round(9).tolist()
     return {
         "data or inputs": _digest([(member.data, member.inputs) for member in members]),
-        "schedule": [moves, _digest(schedule), schedule.ladder.initial_betas().round(9).tolist()],
+        "schedule": [moves, _digest(schedule), betas, schedule.in_turn],
         "seed": int(seed),
         "ensembles": int(length.ensembles),
         "warmup": int(length.warmup),

@@ -278,6 +278,11 @@ class Model(Target):
             return {}
         return {"log_weight": jnp.asarray(-jnp.inf, float), "accepted": jnp.asarray(False)}
 
+    @property
+    def caches_terms(self) -> bool:
+        """Whether one item can be changed at the cost of one."""
+        return isinstance(self._traced, OverItems)
+
 
 def as_prediction(returned: Any, data: Any, numpy: Any = jnp) -> Any:
     """Arrays, alone or in a tuple or dict. A list, or a tuple of the data's rows, is one array."""

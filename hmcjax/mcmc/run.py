@@ -158,14 +158,7 @@ class Run:
         marks = length.thin * (before.done + np.minimum(np.arange(DRAWS_PER_CHUNK + 1), size))
         factor = self.schedule.ladder.warmup_factor(before.done / length.warmup) if warming else 1
         tuning = before.tuning._replace(betas=before.tuning.betas * factor)
-        walkers, search = before.walkers, self.schedule.search
-        if (
-            warming
-            and search is not None
-            and (rounds := search.rounds(before.done / length.warmup))
-        ):
-            span = MOST_SEARCH_ROUNDS * (before.done // DRAWS_PER_CHUNK) + np.array([0, rounds])
-            walkers = self._scan.search(walkers, tuning, self._shared_keys, span)
+        walkers = self._searched(tuning) if warming else before.walkers
         chunk = self._scan(walkers, tuning, self._shared_keys, marks)
         self.progress = Progress(
             chunk.walkers,
@@ -176,6 +169,19 @@ class Run:
             before.seconds + time.perf_counter() - began,
             (*before.history, jax.tree.map(lambda leaf: leaf[:, :, :size], chunk.draws)),
         )
+
+    def _searched(self, tuning: Tuning) -> Walkers:
+        """The walkers after this chunk's search. Ensembles meet each of the others in turn."""
+        walkers, done, search = self.progress.walkers, self.progress.done, self.schedule.search
+        if search is None:
+            return walkers
+        share, number = done / self.length.warmup, done // DRAWS_PER_CHUNK
+        rounds, others = search.rounds(share), self.length.ensembles - 1
+        shift = 1 + number % others if others and search.shares(share) else 0
+        if not (rounds or shift):
+            return walkers
+        span = MOST_SEARCH_ROUNDS * number + np.array([0, rounds])
+        return self._scan.search(walkers, tuning, self._shared_keys, span, shift)
 
     def _adapted(self, chunk: Chunk) -> Tuning:
         """Ensembles pool their counts. The gain falls, so that the frozen values are not noisy."""

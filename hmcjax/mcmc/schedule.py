@@ -1,11 +1,13 @@
 """The hybrid schedule: a cycle of blocks, each of which repeats one move."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hmcjax.errors import InputError
@@ -16,6 +18,7 @@ from hmcjax.mcmc.target import Target
 from hmcjax.mcmc.tempering import AdaptiveLadder, Exchange, Ladder, Standing, exchange
 
 LONGEST_UNCORRECTED_RUN = 5
+RUNGS_PER_TURN = 5  # odd, so that a rung's turn meets even and odd exchanges alike
 
 
 class Block(eqx.Module):
@@ -36,23 +39,31 @@ class Schedule(eqx.Module):
     """One sweep runs the blocks in order at every rung of the ladder.
 
     If no block swaps, the sweep ends with one exchange. A `search` runs in warm-up only.
+
+    With `in_turn`, a sweep runs only the cold rung and one of every few others, which take turns.
+    Every rung still has its exact distribution, and far more of the work goes into the draws.
     """
 
     blocks: tuple[Block, ...]
     ladder: Ladder
     search: Search | None
+    in_turn: bool = eqx.field(static=True)
 
     def __init__(
         self,
         blocks: Sequence[Block | Move],
         ladder: Ladder | None = None,
         search: Search | None = None,
+        *,
+        in_turn: bool = False,
     ) -> None:
         if not blocks:
             raise InputError("A schedule needs at least one move.")
         self.blocks = tuple(b if isinstance(b, Block) else Block(b) for b in blocks)
         self.ladder = AdaptiveLadder() if ladder is None else ladder
-        self.search = search
+        self.search, self.in_turn = search, in_turn
+        if in_turn and any(block.swaps for block in self.blocks):
+            raise InputError("Rungs that move in turn swap only between sweeps. Leave `swaps` out.")
 
 
 class Tuning(NamedTuple):
@@ -192,15 +203,15 @@ def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return uniform + jnp.finfo(uniform.dtype).eps / 2
 
 
-def sweep(
+def _cycle(
     schedule: Schedule,
     target: Target,
     tuning: Tuning,
     population: Population,
     ensemble_keys: PRNGKeyArray,
     shared_key: PRNGKeyArray,
-) -> Population:
-    """One cycle of the schedule, for every replica of every ensemble."""
+) -> tuple[Population, Float[Array, "replica 2"]]:
+    """The blocks in order, for every replica. Also gives numbers for an exchange."""
     rungs = tuning.betas.size
     widths = [
         block.move.uniforms(target) + 1 + target.has_correction + 2 * block.swaps
@@ -227,6 +238,71 @@ def sweep(
             jax.random.fold_in(shared_key, number),
             uniform.swapaxes(0, 1),
         )
+    return population, pool[:, :2]
+
+
+def moving_rungs(rungs: int, number: Int[Array, ""]) -> Int[Array, " moving"]:
+    """Those that sweep `number` runs, if rungs move in turn."""
+    edges = np.linspace(1, rungs, 1 + math.ceil((rungs - 1) / RUNGS_PER_TURN)).astype(np.int32)
+    return jnp.append(0, edges[:-1] + number % np.diff(edges))
+
+
+def _cycle_of(
+    moving: Int[Array, " moving"],
+    schedule: Schedule,
+    target: Target,
+    tuning: Tuning,
+    population: Population,
+    *keys: PRNGKeyArray,
+) -> Population:
+    """The blocks in order, for the replicas on some rungs: they form a short ladder meanwhile."""
+    states, standing, counts = population
+    ensembles, rungs = standing.rung_of.shape
+    index = (standing.replica_at[:, moving] + rungs * jnp.arange(ensembles)[:, None]).ravel()
+    order = jnp.tile(jnp.arange(moving.size, dtype=jnp.int32), (ensembles, 1))
+    none_yet = Counts.zeros(ensembles, len(schedule.blocks), moving.size)._replace(
+        moments=jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:, : moving.size]), counts.moments)
+    )
+    few = Population(
+        jax.tree.map(lambda leaf: leaf[index], states),
+        standing._replace(rung_of=order, replica_at=order),
+        none_yet,
+    )
+    metrics = jax.tree.map(lambda leaf: leaf[moving], tuning.metrics)
+    own = Tuning(tuning.betas[moving], tuning.scales[:, moving], metrics)
+    few, _ = _cycle(schedule, target, own, few, *keys)
+    return Population(
+        jax.tree.map(lambda leaf, new: leaf.at[index].set(new), states, few.states),
+        standing,
+        counts._replace(
+            moves=counts.moves.at[..., moving].add(few.counts.moves),
+            moments=jax.tree.map(
+                lambda leaf, new: leaf.at[:, moving].add(new), counts.moments, few.counts.moments
+            ),
+        ),
+    )
+
+
+def sweep(
+    schedule: Schedule,
+    target: Target,
+    tuning: Tuning,
+    population: Population,
+    number: Int[Array, ""],
+    ensemble_keys: PRNGKeyArray,
+    shared_key: PRNGKeyArray,
+) -> Population:
+    """One cycle of the schedule in every ensemble, and an exchange unless a block has made one."""
+    rungs = tuning.betas.size
+    if schedule.in_turn:
+        keys, swap_keys = jax.vmap(jax.random.split, out_axes=1)(ensemble_keys)
+        moving = moving_rungs(rungs, number)
+        population = _cycle_of(moving, schedule, target, tuning, population, keys, shared_key)
+        uniform = jax.vmap(lambda key: open_uniform(key, (rungs, 2)))(swap_keys).reshape(-1, 2)
+    else:
+        population, uniform = _cycle(
+            schedule, target, tuning, population, ensemble_keys, shared_key
+        )
     if any(block.swaps for block in schedule.blocks):
         return population
-    return _swap(schedule.ladder, tuning.betas, population, pool[:, :2])
+    return _swap(schedule.ladder, tuning.betas, population, uniform)

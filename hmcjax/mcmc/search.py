@@ -21,11 +21,23 @@ class Search(eqx.Module):
     def rounds(self, progress: float) -> int:
         """The rounds to run when the fraction `progress` of warm-up is done."""
 
+    def shares(self, progress: float) -> bool:
+        """Whether ensembles may `adopt` from each other when that fraction of warm-up is done."""
+        return False
+
+    def adopt(self, point: Point, other: Point, target: Any) -> Point:
+        """`point`, or a better one that borrows from `other`, which is of another ensemble.
+
+        It comes before a chunk's rounds. While ensembles do not share, `other` is `point` itself.
+        """
+        return point
+
 
 def explore(
     search: Search,
     target: Any,
     points: Point,
+    others: Point,
     keys: UInt32[Array, "ensemble 2"],
     span: Int[Array, " 2"],
 ) -> Point:
@@ -38,6 +50,7 @@ def explore(
         moved = jax.vmap(search.improve, (0, 0, None))(own(roots).reshape(-1), flat, target)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, flat)
 
-    flat = jax.tree.map(lambda x: x.reshape(ensembles * replicas, *x.shape[2:]), points)
+    both = jax.tree.map(lambda x: x.reshape(ensembles * replicas, *x.shape[2:]), (points, others))
+    flat = jax.vmap(search.adopt, (0, 0, None))(*both, target)
     flat = jax.lax.fori_loop(span[0], span[1], one_round, flat)
     return jax.tree.map(lambda x: x.reshape(ensembles, replicas, *x.shape[1:]), flat)

@@ -171,5 +171,5 @@ def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Sch
     longer, rounds = (size.dips / 150, 3) if size.dips > _MANY_DIPS else (1.0, 2)
     searched = min(warmup, _whole_chunks(settings.effort * max(longer, 1) * _SEARCHED_DRAWS))
     windows = max(_FEWEST_WINDOWS, round(size.dips / 4))
-    search = WindowSearch.of(model, windows, searched / warmup, rounds)
+    search = WindowSearch.of(model, windows, searched / warmup, rounds, size.dips > _MANY_DIPS)
     return Schedule(blocks, FixedLadder(_BETAS[: continuous_rungs(size)]), search)

@@ -91,8 +91,8 @@ def test_weighted_split(model):
     check(model, mcmc.OnKind("peaks", mcmc.WeightedSplit("weight")))
 
 
-def test_births_with_a_joint_prior(model):
-    births = mcmc.OnKind("peaks", mcmc.AdaptiveBirth()), mcmc.OnKind("steps", mcmc.BirthDeath())
+def test_births_with_many_tries_and_a_joint_prior(model):
+    births = mcmc.OnKind("peaks", mcmc.AdaptiveBirth(3)), mcmc.OnKind("steps", mcmc.BirthDeath(3))
     draws = check(model, *births, forget=forget_counts)
     without = eqx.tree_at(lambda m: m.prior.joint.factor, model, 0.0)
     assert_biased(conjugate.misfit(conjugate.run(list(map(Tampered, births)), without)[0].point))
@@ -110,3 +110,28 @@ def test_adaptive_birth_beside_an_index_and_under_a_log_uniform_prior():
 
     assert_exact(misfit())
     assert_biased(misfit(hastings=0.0))
+
+
+class Scattered(mcmc.AdaptiveBirth):
+    """As if warm-up had made the births so wide that most round onto a bound."""
+
+    def initial_metric(self, target):
+        centre, width = super().initial_metric(target)
+        return centre, 100 * width
+
+
+class Unguarded(Scattered):
+    def _can_be_born(self, target, item):
+        return np.True_
+
+
+@pytest.mark.parametrize("tries", [1, 3])
+def test_learned_births_that_round_onto_a_bound_are_refused(tries):
+    toy, length = Toy(), Length(400, 0, 10, 12)
+    start = toy.exact_points(BETAS, length.ensembles)
+
+    def misfit(births):
+        return toy.run(mcmc.Schedule([births], mcmc.FixedLadder(BETAS)), length, start).misfit
+
+    assert_exact(misfit(Scattered(tries)))
+    assert_biased(misfit(Unguarded(tries)))

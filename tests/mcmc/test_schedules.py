@@ -6,7 +6,7 @@ import pytest
 from exactness import Tampered, assert_biased, assert_exact, state_misfit
 from mcmc.toy import BETAS, Toy, site_likelihood
 
-from hmcjax import mcmc
+from hmcjax import InputError, mcmc
 from hmcjax.mcmc.evidence import stepping_stone
 from hmcjax.mcmc.prior import Prior
 from hmcjax.mcmc.run import Length, Run
@@ -38,6 +38,21 @@ def test_hybrid_schedule_on_the_adaptive_ladder():
     assert ([sweeps, 3 * sweeps] == statistics.moves_tried[:2].T).all()
     for fault in ({"hastings": 0.0}, {"prior": 0.0}, {"tempered": 1.0}):
         assert_biased(Toy().run(hybrid(**fault), ODD).misfit)
+
+
+def test_rungs_that_move_in_turn_are_all_exact():
+    def schedule(**fault):
+        blocks = [mcmc.Block(block.move, block.repeats) for block in hybrid(**fault).blocks]
+        return mcmc.Schedule(blocks, mcmc.AdaptiveLadder(rungs=8), in_turn=True)
+
+    length = Length(ensembles=33, warmup=100, draws=200, thin=6)
+    misfit, _, statistics = Toy().run(schedule(), length)
+    assert_exact(misfit)
+    sweeps = length.ensembles * length.draws * length.thin
+    assert (statistics.moves_tried[0] == sweeps / np.repeat([1, 3, 4], [1, 3, 4])).all()
+    assert_biased(Toy().run(schedule(tempered=1.0), length).misfit)
+    with pytest.raises(InputError, match="swap only between sweeps"):
+        mcmc.Schedule(hybrid().blocks, in_turn=True)
 
 
 def test_exchanges_alone_carry_the_prior_down_to_the_posterior():

@@ -55,7 +55,7 @@ def dip_width_khz(model: SpinModel, arc: Array, isotope: Array) -> Array:
     return jnp.hypot(resolution.dip_khz[isotope, 0], 320 * sine / resolution.tau_us)
 
 
-def _folded(model: SpinModel, detuning: Array, arc: Array, isotope: Array) -> tuple[Array, Array]:
+def folded(model: SpinModel, detuning: Array, arc: Array, isotope: Array) -> tuple[Array, Array]:
     """The weakest spin with the same dips: the mirror image, or one whose sum of frequencies is
     a third or a fifth as large."""
     radius = model.response.resolution.radius_khz[isotope]
@@ -81,7 +81,7 @@ def _candidate(window: Window, anchor: Anchor, old: Trial, uniform: Array) -> tu
     line = (uniform_index(uniform[10], 4) % 3 - 1) * model.response.resolution.line_khz_per_hz
     detuning = jnp.where(of_member, member[0] + line * member[2], anchor.detuning)
     arc = jnp.where(of_member, jnp.maximum(member[1], window.cell[1]), anchor.arc)
-    weakest = _folded(model, detuning, arc, anchor.isotope)
+    weakest = folded(model, detuning, arc, anchor.isotope)
     detuning, arc = select(uniform[9] < 0.4, weakest, (detuning, arc))
     reach = jnp.where(of_member, window.cell[0], anchor.spacing / 2) * 6 ** uniform[5]
     detuning += 0.5 * reach * normal[0]
@@ -154,7 +154,7 @@ def _members(model: SpinModel, point: Point, anchor: Anchor, uniform: Array) -> 
     """The slots of the spins whose dips most overlap the anchor's, and those spins."""
     slots, numbers = point.slots, numbers_of(model, point)
     place = jnp.append(numbers[:, 0], anchor.detuning), jnp.append(numbers[:, 1], anchor.arc)
-    detunings, arcs = _folded(model, *place, anchor.isotope)
+    detunings, arcs = folded(model, *place, anchor.isotope)
     widths = dip_width_khz(model, arcs, anchor.isotope)
     distance = jnp.abs(detunings - detunings[-1]) / (widths + widths[-1] + anchor.spacing)
     # Of two dips that overlap, the one of like width is the likelier to be confused with it.

@@ -1,5 +1,6 @@
 """A round of the search: score the whole plane, then refit one window after another."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +9,14 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from hmcjax.mcmc.engine import Point, Search, open_uniform, select
 from hmcjax.model.hints import BROAD_HINTS, FOUND_HINTS, HINTS, Hints
 from hmcjax.model.moves.changes import smallest
+from hmcjax.model.search.adoption import adopt
 from hmcjax.model.search.grid import Grid, Peaks, log_rarity
 from hmcjax.model.search.refit import Anchor, dip_width_khz, numbers_of, refit
 from hmcjax.model.spin_model import Cache, SpinModel
 
 _LEAST_GAIN = 2.0
 _FIRST_ROUNDS = 6
+_LAST_ADOPTION = 0.85  # of warm-up
 # The place in its list that each hint takes: the n-th gets a share of about 1/n.
 _RANKS = np.geomspace(1, 12, FOUND_HINTS // 2).astype(int) - 1
 
@@ -25,16 +28,27 @@ class WindowSearch(Search):
     windows: Int[Array, ""]  # in a round
     share: float  # of warm-up; the rest lets the draws forget the optimum
     rounds_per_chunk: float
+    adopts: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: SpinModel, windows: int, share: float, rounds: int) -> "WindowSearch":
+    def of(
+        cls, model: SpinModel, windows: int, share: float, rounds: int, adopts: bool
+    ) -> "WindowSearch":
         grid = Grid.of(model.response.resolution, model.spin.limit_khz)
-        return cls(grid, np.int32(windows), share, float(rounds))  # type: ignore[arg-type]
+        return cls(grid, np.int32(windows), share, float(rounds), adopts)  # type: ignore[arg-type]
 
     def rounds(self, progress: float) -> int:
         # Sampling between the rounds helps only once the strong spins are in place.
         first = _FIRST_ROUNDS if progress == 0 else 0
         return first + int(self.rounds_per_chunk) if progress < self.share else 0
+
+    def shares(self, progress: float) -> bool:
+        # Ensembles first search alone, and at the end have time to drift apart again.
+        return self.adopts and self.share / 2 <= progress < _LAST_ADOPTION
+
+    def adopt(self, point: Point, other: Point, target: SpinModel) -> Point:
+        with jax.default_matmul_precision("highest"):
+            return adopt(target, point, other) if self.adopts else point
 
     def improve(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
         # An accelerator's products are otherwise too coarse for normal equations.
