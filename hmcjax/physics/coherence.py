@@ -103,8 +103,8 @@ def _resonance(axes: Axes, precession: Precession, shift_khz: Any) -> tuple[Any,
     return (cos_difference - cos_sum) ** 2, off
 
 
-def _pulse_gain(off: Any, precession: Precession) -> Any:
-    """g²(Nφ/2) / cos²(φ/2), from `off` = 4 cos²(φ/2)."""
+def _rotation(off: Any, precession: Precession) -> Any:
+    """4 g²(Nφ/2), from `off` = 4 cos²(φ/2)."""
     xp, pulses, most = off.__array_namespace__(), precession.pulses, precession.most_pulses
     doublings = (most & -most).bit_length() - 1 if pulses is None else 0
     gain: Any = 1.0
@@ -116,18 +116,17 @@ def _pulse_gain(off: Any, precession: Precession) -> Any:
         gain = (first - one_minus * second) ** 2
         if pulses is not None:
             gain = xp.where(pulses % 2, gain, 2 * one_minus * second * second)
-    if not doublings:
-        return gain
     # Doubling N takes y = 4 g²(Nφ/2) to y·(4 − y): half the work of a Chebyshev step.
     y = xp.minimum(off * gain, 4.0)
     for _ in range(doublings):
         y = y * (4 - y)
-    return y / off
+    return y
 
 
-def _line(axes: Axes, precession: Precession, shift_khz: Any) -> Any:
+def _line(axes: Axes, precession: Precession, shift_khz: Any) -> tuple[Any, Any]:
+    """As a numerator and a denominator."""
     sines, off = _resonance(axes, precession, shift_khz)
-    return sines * _pulse_gain(off, precession)
+    return sines * _rotation(off, precession), off
 
 
 def line_depth(axes: Axes, precession: Precession, shifts_khz: Sequence[Any] = (0.0,)) -> Any:
@@ -140,8 +139,11 @@ def line_depth(axes: Axes, precession: Precession, shifts_khz: Sequence[Any] = (
 
     where g is sin for even N and cos for odd N.
     """
-    first, *others = (_line(axes, precession, shift) for shift in shifts_khz)
-    return 0.5 / len(shifts_khz) * axes.m_x_squared * sum(others, first)
+    (total, off), *others = (_line(axes, precession, shift) for shift in shifts_khz)
+    if others:
+        total = total + off * sum(above / below for above, below in others)
+    # XLA repeats whatever follows the last division in every kernel that uses the result.
+    return 0.5 / len(shifts_khz) * axes.m_x_squared * total / off
 
 
 def depth(nucleus: Nucleus, precession: Precession) -> Any:

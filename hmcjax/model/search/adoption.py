@@ -20,7 +20,7 @@ from hmcjax.model.spin_model import Cache, SpinModel
 _CHANCE, _LEAST_GAIN = 3.0, 2.0
 _LOST_BY = 30.0  # beyond chance. No prior odds of a few spins make up for it.
 _PRICE, _VISIBLE_CHI_SQUARED = 5.0, 20.0  # of a spin, roughly its log Occam factor
-_WIDTHS = 24  # windows of this many sizes are tried, from one spin to all
+_WIDTHS = 16  # windows of this many sizes are tried, from one spin to all
 
 
 def _visibility(model: SpinModel, point: Point, cache: Cache) -> Float[Array, " slot"]:
@@ -72,7 +72,8 @@ def adopt(model: SpinModel, own: Point, other: Point) -> Point:
 
     A lost fit has bent its readout and its noise, so no single window would look better to it.
     """
-    points = own, Point(other.slots, own.params), other
+    narrow = own.with_params(**{name: other.params[name] for name in model.sharp_names})
+    points = own, Point(other.slots, own.params), other, narrow
     fits, caches = jax.vmap(model.evaluate)(jax.tree.map(lambda *x: jnp.stack(x), *points))
     cache = jax.tree.map(lambda leaf: leaf[0], caches)
     cache = cache._replace(rows=jnp.concatenate(caches.rows[:2]))
@@ -84,4 +85,5 @@ def adopt(model: SpinModel, own: Point, other: Point) -> Point:
     kept = jnp.argsort(~held)[: own.slots.capacity]
     mixed = _holding({name: value[kept] for name, value in values.items()}, held[kept])
     lost = fits[2] - fits[0] > _LOST_BY + _CHANCE * jnp.sqrt(visible.sum())
-    return select(lost, other, own.with_slots(mixed))
+    lacks_dips = fits[3] - fits[0] > _LEAST_GAIN + _CHANCE * len(model.sharp_names) ** 0.5
+    return select(lost, other, select(lacks_dips, narrow, own).with_slots(mixed))

@@ -11,6 +11,7 @@ from hmcjax.model.hints import BROAD_HINTS, FOUND_HINTS, HINTS, Hints
 from hmcjax.model.moves.changes import smallest
 from hmcjax.model.search.adoption import adopt
 from hmcjax.model.search.grid import Grid, Peaks, log_rarity
+from hmcjax.model.search.narrow_dips import with_narrow_dips
 from hmcjax.model.search.refit import Anchor, dip_width_khz, numbers_of, refit
 from hmcjax.model.spin_model import Cache, SpinModel
 
@@ -28,14 +29,14 @@ class WindowSearch(Search):
     windows: Int[Array, ""]  # in a round
     share: float  # of warm-up; the rest lets the draws forget the optimum
     rounds_per_chunk: float
-    adopts: bool = eqx.field(static=True)
+    fine: bool = eqx.field(static=True)  # a factor's dips are too narrow for the moves to find
 
     @classmethod
     def of(
-        cls, model: SpinModel, windows: int, share: float, rounds: int, adopts: bool
+        cls, model: SpinModel, windows: int, share: float, rounds: int, fine: bool
     ) -> "WindowSearch":
         grid = Grid.of(model.response.resolution, model.spin.limit_khz)
-        return cls(grid, np.int32(windows), share, float(rounds), adopts)  # type: ignore[arg-type]
+        return cls(grid, np.int32(windows), share, float(rounds), fine)  # type: ignore[arg-type]
 
     def rounds(self, progress: float) -> int:
         # Sampling between the rounds helps only once the strong spins are in place.
@@ -44,11 +45,11 @@ class WindowSearch(Search):
 
     def shares(self, progress: float) -> bool:
         # Ensembles first search alone, and at the end have time to drift apart again.
-        return self.adopts and self.share / 2 <= progress < _LAST_ADOPTION
+        return self.share / 2 <= progress < _LAST_ADOPTION
 
     def adopt(self, point: Point, other: Point, target: SpinModel) -> Point:
         with jax.default_matmul_precision("highest"):
-            return adopt(target, point, other) if self.adopts else point
+            return adopt(target, point, other)
 
     def improve(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
         # An accelerator's products are otherwise too coarse for normal equations.
@@ -57,6 +58,9 @@ class WindowSearch(Search):
 
     def _round(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
         cache = target.evaluate(point)[1]
+        if self.fine and target.sharp_names:
+            key, own_key = jax.random.split(key)
+            point, cache = with_narrow_dips(target, point, cache, own_key)
         peaks, resolution = self.grid.peaks(target, point.params, cache), target.response.resolution
 
         def one_window(number: Array, carry: tuple[Point, Cache, Array]) -> tuple:
