@@ -168,8 +168,8 @@ def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Sch
     blocks += _nuisance_blocks(model, settings, jumps=model.response.precessions[0].lines // 2 or 1)
     warmup = continuous_length(size, settings).warmup
     # Without hotter replicas, only the search gets an ensemble out of a trap.
-    longer, rounds = (size.dips / 150, 3) if size.dips > _MANY_DIPS else (1.0, 2)
-    searched = min(warmup, _whole_chunks(settings.effort * max(longer, 1) * _SEARCHED_DRAWS))
+    longer = max(size.dips / 150, 1.0)
+    searched = min(warmup, _whole_chunks(settings.effort * longer * _SEARCHED_DRAWS))
     windows = max(_FEWEST_WINDOWS, round(size.dips / 4))
-    search = WindowSearch.of(model, windows, searched / warmup, rounds, size.dips > _MANY_DIPS)
+    search = WindowSearch.of(model, windows, searched / warmup, size.dips > _MANY_DIPS)
     return Schedule(blocks, FixedLadder(_BETAS[: continuous_rungs(size)]), search)

@@ -107,14 +107,14 @@ def _shaken(window: Window, spin: Array, uniform: Array) -> Array:
     return window.tidy(jnp.append(moved, lines))
 
 
-def _restarts(window: Window, anchor: Anchor, old: Trial, uniform: Array) -> Trial:
+def _restarts(window: Window, anchor: Anchor, old: Trial, uniform: Array) -> tuple[Trial, Array]:
     """The first is the window as it stands. The others keep, shake or drop each of its spins, and
-    then take up to two of the candidates that best explain what is left."""
+    then take up to two of the candidates that best explain what is left. Each has its readout."""
     own, rest = jnp.split(uniform.reshape(-1, _OWN_UNIFORMS), [_CANDIDATES])
     candidates, sites = jax.vmap(_candidate, (None, None, None, 0))(window, anchor, old, own)
     dips = window.dips(candidates, sites)
 
-    def restart(boldness: Array, uniform: Array) -> Trial:
+    def restart(boldness: Array, uniform: Array) -> tuple[Trial, Array]:
         shaken = jax.vmap(_shaken, (None, 0, 0))(window, old.spins, uniform)
         touched = uniform[:, 7] < boldness * np.array(_NEAREST_FIRST)
         trial = Trial(
@@ -125,12 +125,9 @@ def _restarts(window: Window, anchor: Anchor, old: Trial, uniform: Array) -> Tri
         rows = 1 - trial.present[:, None] * window.dips(trial.spins, trial.site)
         coherent = window.background * jnp.prod(rows, axis=0)
         dropped = trial.present.sum() < old.present.sum()
+        readout = jnp.zeros(2)
         for turn, chance in enumerate(jnp.where(dropped | (boldness == 0), *_ADDITIONS)):
-            power, overlap = (window.weight * coherent * x for x in (coherent, window.above_offset))
-            # With the amplitude's factor refitted, in closed form.
-            explained, total = (1 - dips) @ overlap, (1 - dips) ** 2 @ power
-            gain = explained - 0.5 * total
-            gain += 0.5 * (explained - total) ** 2 / (total + window.stiffness[0])
+            gain, readouts = window.refitted(coherent, 1 - dips)
             best = jnp.argmax(jnp.where(_noise(uniform[turn, 8]) < 0.5, gain, -jnp.inf))
             adds = (boldness >= 0) & (uniform[0, 9] < chance)
             here = adds & (jnp.arange(MEMBERS + 1) == jnp.argmin(trial.present)) & ~trial.present
@@ -140,7 +137,8 @@ def _restarts(window: Window, anchor: Anchor, old: Trial, uniform: Array) -> Tri
                 jnp.where(here, sites[best], trial.site),
             )
             coherent *= 1 - here.any() * dips[best]
-        return trial
+            readout = jnp.where(here.any(), readouts[best], readout)
+        return trial, readout
 
     return jax.vmap(restart)(jnp.array(_BOLDNESS), rest.reshape(len(_BOLDNESS), MEMBERS + 1, -1))
 
@@ -226,7 +224,7 @@ def refit(
     whole, window = _windows(model, point, cache, anchor, old, index, by_point)
     old = old._replace(spins=window.tidy(old.spins))
 
-    trials, misfits, readouts = jax.vmap(window.polished)(_restarts(window, anchor, old, rest))
+    trials, misfits, readouts = jax.vmap(window.polished)(*_restarts(window, anchor, old, rest))
     both = jax.tree.map(lambda new, first: jnp.concatenate([new, first[None]]), trials, old)
     worth = jax.vmap(window.log_worth, (0, None))(both, slots.count + 5.0)
     best = jnp.argmax(jnp.nan_to_num(worth[:-1] - misfits, nan=-jnp.inf))

@@ -16,7 +16,7 @@ from hmcjax.model.search.refit import Anchor, dip_width_khz, numbers_of, refit
 from hmcjax.model.spin_model import Cache, SpinModel
 
 _LEAST_GAIN = 2.0
-_FIRST_ROUNDS = 6
+_FIRST_ROUNDS, _ROUNDS_PER_CHUNK = 6, 3
 _LAST_ADOPTION = 0.85  # of warm-up
 # The place in its list that each hint takes: the n-th gets a share of about 1/n.
 _RANKS = np.geomspace(1, 12, FOUND_HINTS // 2).astype(int) - 1
@@ -28,20 +28,17 @@ class WindowSearch(Search):
     grid: Grid
     windows: Int[Array, ""]  # in a round
     share: float  # of warm-up; the rest lets the draws forget the optimum
-    rounds_per_chunk: float
     fine: bool = eqx.field(static=True)  # a factor's dips are too narrow for the moves to find
 
     @classmethod
-    def of(
-        cls, model: SpinModel, windows: int, share: float, rounds: int, fine: bool
-    ) -> "WindowSearch":
+    def of(cls, model: SpinModel, windows: int, share: float, fine: bool) -> "WindowSearch":
         grid = Grid.of(model.response.resolution, model.spin.limit_khz)
-        return cls(grid, np.int32(windows), share, float(rounds), fine)  # type: ignore[arg-type]
+        return cls(grid, np.int32(windows), share, fine)  # type: ignore[arg-type]
 
     def rounds(self, progress: float) -> int:
         # Sampling between the rounds helps only once the strong spins are in place.
         first = _FIRST_ROUNDS if progress == 0 else 0
-        return first + int(self.rounds_per_chunk) if progress < self.share else 0
+        return first + _ROUNDS_PER_CHUNK if progress < self.share else 0
 
     def shares(self, progress: float) -> bool:
         # Ensembles first search alone, and at the end have time to drift apart again.

@@ -20,6 +20,7 @@ _ITERATIONS = 7
 _DOF = 8.0  # of the loss: what other windows still miss must not dominate
 _PROBE = 0.03  # of a dip's width: differences cost no more than derivatives, and compile faster
 _LONGEST_STEP = 0.8
+_LEAST_GROWTH = -0.85  # of the amplitude, which must keep its sign
 _LOG_OCCAM = -4.0  # the share of a dip's area that the posterior of a modest spin fills
 _LINE_RANGE_HZ = (3.0, 9000.0)
 
@@ -95,6 +96,23 @@ class Window(NamedTuple):
     def precision(self, residual: Array) -> Array:
         return (_DOF + 1) * self.weight / (_DOF + self.weight * residual**2)
 
+    def refitted(self, coherent: Array, rows: Float[Array, "trial point"]) -> tuple[Array, Array]:
+        """How well `coherent` times each row would fit, and the best changes of the readout for it.
+
+        Until the strongest spin is in, the amplitude and the offset can stand in for each other,
+        and may be far off. By their present values, the right spin's dips would look too deep.
+        """
+        weighted = self.weight * coherent
+        mean, overlap = jnp.stack([weighted, weighted * self.above_offset]) @ rows.T
+        power, points = (weighted * coherent) @ (rows**2).T, self.weight.sum() + self.stiffness[1]
+        excess = self.weight @ self.above_offset - mean
+        slope = overlap - power - mean * excess / points
+        curvature = jnp.maximum(power - mean**2 / points, 0) + self.stiffness[0]
+        growth = jnp.maximum(slope / curvature, _LEAST_GROWTH)
+        gain = overlap - 0.5 * (power - excess**2 / points)
+        gain += growth * (slope - 0.5 * growth * curvature)
+        return gain, jnp.stack([growth, (excess - growth * mean) / points], axis=1)
+
     def log_worth(self, trial: Trial, count: Array) -> Float[Array, ""]:
         """Roughly the prior odds of these spins, each known as well as a dip allows."""
         spin, cell = self.model.spin, self.cell
@@ -114,7 +132,7 @@ class Window(NamedTuple):
 
         return jnp.where(trial.present, jax.vmap(one)(trial.spins, trial.site), 0.0).sum()
 
-    def polished(self, trial: Trial) -> tuple[Trial, Array, Array]:
+    def polished(self, trial: Trial, readout: Float[Array, " 2"]) -> tuple[Trial, Array, Array]:
         """By Levenberg–Marquardt, with the amplitude and the offset free as far as `stiffness`
         lets them be. Also gives the misfit, and the changes of those two."""
         count, free = trial.present.size, 4 if self.precession.lines == 4 else 2
@@ -147,7 +165,7 @@ class Window(NamedTuple):
             spins = self.tidy(spins + self.cell * jnp.pad(own, ((0, 0), (0, 4 - free))))
             return (spins, readout + step[-2:], best), None
 
-        start = trial.spins, jnp.zeros(2), (trial.spins, jnp.full((), jnp.inf), jnp.zeros(2))
+        start = trial.spins, readout, (trial.spins, jnp.full((), jnp.inf), readout)
         (_, _, (spins, misfit, readout)), _ = jax.lax.scan(iterate, start, length=_ITERATIONS)
         return trial._replace(spins=spins), misfit, readout
 
