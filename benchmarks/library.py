@@ -32,7 +32,7 @@ GALAXY = dict(
     )
 )
 QUICK = {"ensembles": 2, "warmup": 10, "draws": 10, "thin": 1}
-BAYESBAY_SECONDS, ERYN_SECONDS = 10.0, 25.0
+BAYESBAY_SECONDS, ERYN_SECONDS = 10.0, 60.0
 
 
 def _fit(
@@ -107,7 +107,7 @@ def coal(quick: bool) -> None:
 def galaxy(quick: bool) -> None:
     from examples import mixture
 
-    _against_table(mixture, GALAXY, 1000, quick)
+    _against_table(mixture, GALAXY, 2000, quick)
 
 
 def _linear(point: Any, design: Any) -> Any:
@@ -164,8 +164,12 @@ def surrogate(quick: bool) -> None:
 def peaks(quick: bool) -> None:
     from examples.peaks import frequency, lines, model, spectrum
 
-    result, whole = _fit(model, quick)
+    plain, _ = _fit(model, quick)
+    rate = effective_size(plain.draws["k"]) / plain.statistics.seconds
+    print(f"  with the default length, {rate:.3g} effective draws of k a second")
     if peer := _peer("eryn_samplers"):
+        # As many cold chains as Eryn has, and the same share of warm-up.
+        result, whole = _fit(model, quick, ensembles=peer.PEAK_WALKERS * harness.cores(), draws=2000)
         k, _, seconds = peer.peaks_on_every_core(
             in_processes,
             harness.cores(),

@@ -46,11 +46,11 @@ model = mcmc.Model(
 )
 
 if __name__ == "__main__":
-    result = mcmc.sample(model)
+    result = mcmc.sample(model, draws=2000)
     print(result)
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
     grid = np.linspace(5, 38, 300)
-    left.hist(velocity, 33, (5, 38), density=True, color="0.8")
+    left.hist(velocity, 33, range=(5, 38), density=True, color="0.8")
     left.plot(grid, result.predict(grid).mean(0))
     left.set(xlabel="velocity (1,000 km/s)", ylabel="density")
     result.k_probabilities()[1:16].plot.bar(

@@ -24,6 +24,7 @@ _STEEPEST_SIDE = 0.6  # the density just outside a peak, on any side, over that 
 _TAIL_RADII = np.arange(2.0, 8.5, 0.5)
 _TAIL_ODDS = 3.0  # a tail must outnumber what chance puts there by this much
 _ROUNDS, _SETTLED = 5, 0.005
+_SEEDS_OF_TOPS = 4  # draws: enough for spins that are more likely than not
 
 
 class _Search:
@@ -170,29 +171,22 @@ def _untangle(peaks: list[np.ndarray], search: _Search) -> None:
         first[i[swap]], second[j[swap]] = second[j[swap]], first[i[swap]]
 
 
-def find_peaks(
-    points: np.ndarray, draw: np.ndarray, draws: int, seed_draws: int = 20
-) -> list[np.ndarray]:
-    """The members of each peak, as indices into `points` (spin, 2) and `draw` (spin,).
-
-    Peaks grow from the spins of `seed_draws` draws, so one much rarer than that may be missed.
-    """
+def _grow(search: _Search, seed_draws: int) -> list[np.ndarray]:
+    """The peaks among the free spins."""
     from scipy.spatial import KDTree
 
-    if len(points) == 0:
+    free, draws = np.flatnonzero(search.free), search.draws
+    if not free.size:
         return []
-    order = np.argsort(points[:, 0], kind="stable")
-    search = _Search(points[order], draw[order], draws)
-    scaled = search.points / _ASPECT
-    stride = max(1, draws // seed_draws)
-    seeds = np.flatnonzero(search.draw % stride == stride // 2)
+    scaled, stride = search.points / _ASPECT, max(1, draws // seed_draws)
+    seeds = free[search.draw[free] % stride == stride // 2]
     # One spin's own draws must be enough to fill its neighbourhood, even in a very short run.
-    neighbours = min(len(points), max(draws // 20, min(6, (draws + 1) // 2)))
-    distance, nearest = KDTree(scaled).query(scaled[seeds], range(1, neighbours + 1))
+    neighbours = min(free.size, max(draws // 20, min(6, (draws + 1) // 2)))
+    distance, nearest = KDTree(scaled[free]).query(scaled[seeds], range(1, neighbours + 1))
 
-    peaks, tried = [], np.zeros(len(points), dtype=bool)
+    peaks, tried = [], np.zeros(len(scaled), dtype=bool)
     for index in np.argsort(distance[:, -1], kind="stable"):
-        seed, start = seeds[index], nearest[index]
+        seed, start = seeds[index], free[nearest[index]]
         # A seed is tried again after a success, as equal spins may lie on top of each other.
         while not tried[seed] and search.free[seed]:
             members = search.claim(start[search.free[start] | (start == seed)])
@@ -200,6 +194,60 @@ def find_peaks(
                 tried[start] = tried[seed] = True
             else:
                 peaks.append(members)
-    peaks = _gather_tails(_join_modes(peaks, search), search)
+    return _gather_tails(_join_modes(peaks, search), search)
+
+
+def _strongest_nearby(search: _Search) -> np.ndarray:
+    """Whether each spin has the largest A⊥ of those in its draw at nearly its frequency."""
+    order = np.argsort(search.draw, kind="stable")
+    draw, frequency, a_perp = search.draw[order], search.frequency[order], search.a_perp[order]
+    strongest = np.ones(order.size, dtype=bool)
+    for gap in range(1, order.size):
+        near = frequency[gap:] - frequency[:-gap] < _SAME_SPIN_KHZ[0]
+        near &= draw[gap:] == draw[:-gap]
+        if not near.any():
+            break
+        strongest[gap:] &= ~near | (a_perp[gap:] > a_perp[:-gap])
+        strongest[:-gap] &= ~near | (a_perp[gap:] <= a_perp[:-gap])
+    return strongest[np.argsort(order)]
+
+
+def _with_tops(peaks: list[np.ndarray], search: _Search) -> list[np.ndarray]:
+    """Add the likely spins that stand on top of weaker ones at their frequency.
+
+    Such spins share a depth in many ways, so together they are a ridge with no peak. Yet the
+    strongest of them can be well placed.
+    """
+    taken = np.zeros(search.free.size, dtype=bool)
+    for members in peaks:
+        taken[members] = len(members) > search.draws / 2
+    search.free = ~taken & _strongest_nearby(search)
+    if not search.free.any():
+        return peaks
+    # The haze of weak spins has a top at every frequency.
+    lowest = np.median(search.a_perp[search.free]) + _SAME_SPIN_KHZ[1]
+    tops = [
+        members
+        for members in _grow(search, _SEEDS_OF_TOPS)
+        if len(members) > search.draws / 2
+        and search.a_perp[members].mean() > lowest
+        and search.a_perp[members].std() < _SAME_SPIN_KHZ[1] / 2
+    ]
+    in_top = np.zeros(search.free.size, dtype=bool)
+    for members in tops:
+        in_top[members] = True
+    return [members[~in_top[members]] for members in peaks] + tops
+
+
+def find_peaks(
+    points: np.ndarray, draw: np.ndarray, draws: int, seed_draws: int = 20
+) -> list[np.ndarray]:
+    """The members of each peak, as indices into `points` (spin, 2) and `draw` (spin,).
+
+    Peaks grow from the spins of `seed_draws` draws, so one much rarer than that may be missed.
+    """
+    order = np.argsort(points[:, 0], kind="stable")
+    search = _Search(points[order], draw[order], draws)
+    peaks = _with_tops(_grow(search, seed_draws), search)
     _untangle(peaks, search)
     return [order[members] for members in peaks]

@@ -18,12 +18,13 @@ from hmcjax.mcmc.move import Move
 from hmcjax.mcmc.multivariate import MultivariateWalk
 from hmcjax.mcmc.probes import additive_weight, smooth_parameters
 from hmcjax.mcmc.schedule import Block, Schedule
-from hmcjax.mcmc.state import qualified
 from hmcjax.mcmc.tempering import AdaptiveLadder
 from hmcjax.mcmc.walks import RandomWalk, Redraw
 from hmcjax.mcmc.weighted_split import WeightedSplit
 
 FEWEST_JUMPS = 4
+BIRTH_TRIES = 4
+ITEMS_PER_WALK = 4  # of a parameter that they share, which must keep up with them
 MOST_LONE_WALKS = 8  # each is compiled apart, so more parameters than this move only together
 
 
@@ -38,7 +39,7 @@ def _walk(model: Model | Family, name: str, part: Distribution) -> Move:
     return WhereUsed(move, name) if isinstance(model, Family) else move
 
 
-def _item_moves(model: Model | Family, kind: str, smooth: list[str]) -> Iterator[tuple[Move, int]]:
+def _item_moves(model: Model | Family, kind: str) -> Iterator[tuple[Move, int]]:
     """The moves on one kind of item, each with its repeats."""
     prior = model.prior.by_kind[kind]
     counts = np.flatnonzero(prior.count_probability)
@@ -52,26 +53,28 @@ def _item_moves(model: Model | Family, kind: str, smooth: list[str]) -> Iterator
         jumps = max(FEWEST_JUMPS, items)
         discrete = all(isinstance(part, Categorical) for part in prior.item.parts.values())
         births = BirthDeath if discrete else AdaptiveBirth
-        yield births(), jumps
+        cached = isinstance(model, Model) and model.caches_terms
+        yield (births(BIRTH_TRIES), jumps // 2) if cached else (births(), jumps)
         if weight := additive_weight(model, kind):
             yield WeightedSplit(weight), jumps
     for name, part in sorted(prior.item.parts.items()) if items else ():
         # A gradient move has one step size for all items. A walk frees those that it does not suit.
-        repeats = math.ceil(items / 4) if qualified(kind, name) in smooth else items
-        yield _walk(model, name, part), repeats * math.prod(part.shape)
+        yield _walk(model, name, part), items * math.prod(part.shape)
 
 
 def _parameter_blocks(model: Model | Family, smooth: list[str]) -> Iterator[Block]:
     known = continuous_parameters(model.prior).values()
     sizes = {name: math.prod(part.shape) for group, name, part in known if group == PARAMS}
     dimension = sum(sizes.values())
+    items = sum(prior.capacity / 2 for prior in model.prior.by_kind.values())
+    repeats = max(1, math.ceil(items / ITEMS_PER_WALK))
     if dimension > 1 and not set(sizes) <= set(smooth):
         yield Block(MultivariateWalk(), dimension)
     for name, part in sorted(model.prior.params.parts.items()):
         if name not in sizes and name != "model":
             yield Block(_walk(model, name, part), math.prod(part.shape))
         elif name in sizes and len(sizes) <= MOST_LONE_WALKS:
-            yield Block(_walk(model, name, part), min(sizes[name], MOST_LONE_WALKS))
+            yield Block(_walk(model, name, part), repeats * min(sizes[name], MOST_LONE_WALKS))
 
 
 def default_schedule(model: Model | Family) -> Schedule:
@@ -91,7 +94,7 @@ def default_schedule(model: Model | Family) -> Schedule:
     smooth = smooth_parameters(model)
     blocks = [Block(SwitchModel(), FEWEST_JUMPS)] if isinstance(model, Family) else []
     for kind in model.prior.by_kind:
-        for move, repeats in _item_moves(model, kind, smooth):
+        for move, repeats in _item_moves(model, kind):
             blocks.append(Block(OnKind(kind, move) if kind else move, repeats))
     blocks += _parameter_blocks(model, smooth)
     if smooth:

@@ -73,14 +73,22 @@ def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
 
 
 @functools.cache
-def _quick_compilation() -> dict[str, Any]:
-    """XLA's older CPU emitters take half as long for each kernel, where it has them."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+def _if_known(option: str, value: Any) -> dict[str, Any]:
+    """XLA's options come and go between its releases."""
     try:
-        jax.jit(lambda: 0).lower().compile(options)
+        jax.jit(lambda: 0).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
         return {}
-    return options
+    return {option: value}
+
+
+def _cpu_options(searches: bool) -> dict[str, Any]:
+    # XLA's library for sums is up to ten times slower than its own code, on arrays this small.
+    options = _if_known("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
+    # The older emitters compile faster, which suits the search. The scan runs for longer, and its
+    # scatters would become loops.
+    quicker = _if_known("xla_cpu_use_fusion_emitters", False) if searches else {}
+    return CPU_OPTIONS | options | quicker
 
 
 @functools.lru_cache(maxsize=64)
@@ -108,10 +116,7 @@ def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
     )
-    # The search compiles for longer than it runs. The scan does not, and its scatters would
-    # become loops.
-    options = CPU_OPTIONS | (_quick_compilation() if on_cpu and searches else {})
-    return jax.jit(sharded, compiler_options=options if on_cpu else None)
+    return jax.jit(sharded, compiler_options=_cpu_options(searches) if on_cpu else None)
 
 
 def _paired(walkers: Walkers, shift: int) -> Walkers:

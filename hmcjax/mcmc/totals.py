@@ -164,8 +164,7 @@ class Sum(OverItems):
     neutral: ClassVar[float] = 0.0
 
     def _reduce(self, terms: Array) -> Array:
-        # On CPUs, XLA runs a product with ones faster than a sum.
-        return jnp.tensordot(jnp.ones(len(terms), terms.dtype), terms, 1, precision="highest")
+        return terms.sum(0)
 
     def _join(self, first: Array, second: Array) -> Array:
         return first + second

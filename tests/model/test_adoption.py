@@ -34,6 +34,7 @@ def adopted():
         a_par, a_perp = np.transpose(spins)[:, None]
         zeros = np.zeros(a_par.shape, np.int32)
         slots = {"a_par_khz": a_par, "a_perp_khz": a_perp, "site": zeros, "isotope": zeros}
+        slots["k"] = np.array([len(spins)])
         return jax.tree.map(lambda leaf: leaf[0], point_of(problem.model, values | slots))
 
     def run(own, other, **readout):
