@@ -169,7 +169,9 @@ def peaks(quick: bool) -> None:
     print(f"  with the default length, {rate:.3g} effective draws of k a second")
     if peer := _peer("eryn_samplers"):
         # As many cold chains as Eryn has, and the same share of warm-up.
-        result, whole = _fit(model, quick, ensembles=peer.PEAK_WALKERS * harness.cores(), draws=2000)
+        result, whole = _fit(
+            model, quick, ensembles=peer.PEAK_WALKERS * harness.cores(), draws=2000
+        )
         k, _, seconds = peer.peaks_on_every_core(
             in_processes,
             harness.cores(),

@@ -158,7 +158,9 @@ def lowered(couplings, monkeypatch, searches=False):
 
         def one_problem(walkers, tuning, key):
             if searches:
-                return explore(schedule.search, model, *2 * [walkers.points], walkers.key, marks[:2])
+                return explore(
+                    schedule.search, model, *2 * [walkers.points], walkers.key, marks[:2]
+                )
             return advance(schedule, model, walkers, tuning, key, marks)
 
         return jax.vmap(one_problem)(walkers, tuning, keys)

@@ -84,7 +84,9 @@ def _if_known(option: str, value: Any) -> dict[str, Any]:
 
 def _cpu_options(searches: bool) -> dict[str, Any]:
     # XLA's library for sums is up to ten times slower than its own code, on arrays this small.
-    options = _if_known("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
+    options = _if_known(
+        "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    )
     # The older emitters compile faster, which suits the search. The scan runs for longer, and its
     # scatters would become loops.
     quicker = _if_known("xla_cpu_use_fusion_emitters", False) if searches else {}

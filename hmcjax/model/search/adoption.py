@@ -41,7 +41,9 @@ def _best_mixture(
     offered = present & (jnp.arange(2 * capacity) >= capacity)
     price = visible * (_PRICE + log_rarity(numbers[:, 0]))
     logs = jnp.log(jnp.abs(cache.rows)), 1.0 * (cache.rows < 0)
-    gain = cache.gain if cache.known_rows is None else cache.gain * model.total(cache.known_rows, None)
+    gain = (
+        cache.gain if cache.known_rows is None else cache.gain * model.total(cache.known_rows, None)
+    )
     misfit = model.data.misfit(*model.noise(own.params), model.correlation(own.params))
 
     def best_window(held: Array, width: Array) -> tuple[Array, None]:
@@ -78,7 +80,8 @@ def adopt(model: SpinModel, own: Point, other: Point) -> Point:
     cache = jax.tree.map(lambda leaf: leaf[0], caches)
     cache = cache._replace(rows=jnp.concatenate(caches.rows[:2]))
     values, present = jax.tree.map(
-        lambda *halves: jnp.concatenate(halves), *((p.slots.values, p.slots.mask) for p in points[:2])
+        lambda *halves: jnp.concatenate(halves),
+        *((p.slots.values, p.slots.mask) for p in points[:2]),
     )
     visible = present * _visibility(model, own, cache)
     held = _best_mixture(model, own, Point(_holding(values, present), own.params), cache, visible)
