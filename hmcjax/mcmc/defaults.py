@@ -88,7 +88,8 @@ def default_schedule(model: Model | Family) -> Schedule:
         model: What is to be fitted.
 
     Returns:
-        A schedule. To add a move: `Schedule([*default.blocks, move], default.ladder, in_turn=True)`.
+        A schedule. To add a move:
+        `Schedule([*default.blocks, move], default.ladder, in_turn=True)`.
     """
     require_model(model)
     smooth = smooth_parameters(model)

@@ -106,7 +106,8 @@ def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches
             merged = [next(x for x in choice if x is not None) for choice in choices]
             schedule, target = jax.tree.unflatten(structure, merged)
             if searches:
-                return explore(schedule.search, target, *walkers.points, walkers.key, marks)
+                points, others = walkers.points
+                return explore(schedule.search, target, points, others, walkers.key, marks)
             return advance(schedule, target, walkers, tuning, shared_key, marks, keep_hot)
 
         # A CPU core is fastest with one problem in its cache; an accelerator wants them all.

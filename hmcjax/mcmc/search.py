@@ -50,7 +50,9 @@ def explore(
         moved = jax.vmap(search.improve, (0, 0, None))(own(roots).reshape(-1), flat, target)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, flat)
 
-    both = jax.tree.map(lambda x: x.reshape(ensembles * replicas, *x.shape[2:]), (points, others))
-    flat = jax.vmap(search.adopt, (0, 0, None))(*both, target)
+    flat, offered = jax.tree.map(
+        lambda x: x.reshape(ensembles * replicas, *x.shape[2:]), (points, others)
+    )
+    flat = jax.vmap(search.adopt, (0, 0, None))(flat, offered, target)
     flat = jax.lax.fori_loop(span[0], span[1], one_round, flat)
     return jax.tree.map(lambda x: x.reshape(ensembles, replicas, *x.shape[1:]), flat)

@@ -60,7 +60,7 @@ def _best_mixture(
         return trials[jnp.argmin(jnp.where(usable, cost, jnp.inf))], None
 
     # Narrow ones come first, so that a wide window does not carry in what it has not earned.
-    widths = np.geomspace(1, 2 * capacity, _WIDTHS).round().astype(np.int32)
+    widths = jnp.asarray(np.geomspace(1, 2 * capacity, _WIDTHS).round(), jnp.int32)
     return jax.lax.scan(best_window, present & ~offered, widths)[0]
 
 

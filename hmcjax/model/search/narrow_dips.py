@@ -17,7 +17,7 @@ _BATCHES, _CANDIDATES = 32, 128
 def with_narrow_dips(
     model: SpinModel, point: Point, cache: Cache, key: PRNGKeyArray
 ) -> tuple[Point, Cache]:
-    """The best of many draws from the prior, each of two parameters that are listed side by side."""
+    """The best of many draws from the prior, each of two parameters listed side by side."""
     names = model.sharp_names
     smooth = model.readout(point.params, jnp.ones(()))[0] * cache.total
     misfit = model.data.misfit(*model.noise(point.params), model.correlation(point.params))
