@@ -18,6 +18,8 @@ settings.load_profile("seeded")
 # Whole programs, which compile samplers of their own. The rest stay under ten minutes on 2 cores.
 SLOW = (
     "tests/fitting/runs/test_kills.py",
+    "tests/fitting/test_bag.py",
+    "tests/fitting/test_followup_commands.py",
     "tests/fitting/test_noise_floor.py",
     "tests/mcmc/test_defaults.py",
     "tests/mcmc/test_examples.py",

@@ -42,7 +42,7 @@ class BirthDeath(Move):
         return target.prior.item
 
     def _can_be_born(self, target: Target, item: Item) -> Bool[Array, ""]:
-        """Whether `_source` gives the true density of drawing this item."""
+        """Whether `_source` gives the true density of drawing this item. If not, it cannot die."""
         return jnp.asarray(True)
 
     def _measurement(self, source: ItemPrior, item: Item) -> Array | None:
@@ -66,7 +66,7 @@ class BirthDeath(Move):
             log_death_ratio += log_advantage
         log_ratio = jnp.where(birth, -log_death_ratio, log_death_ratio)
         possible = (larger_count > 0) & (larger_count <= slots.capacity)
-        possible &= ~birth | self._can_be_born(target, item)
+        possible &= self._can_be_born(target, item)
         point = state.point.with_slots(slots.update(index, item).occupy(index, birth))
         log_ratio = jnp.where(possible, log_ratio, -jnp.inf)
         return Proposal(point, log_ratio, (index,), measurement=self._measurement(source, item))
@@ -86,7 +86,7 @@ class BirthDeath(Move):
             log_likelihood = target.reevaluate(state, Proposal(point, touched=(index,)))[0]
             log_weight = jnp.where(context.beta > 0, context.beta * log_likelihood, 0.0)
             log_weight += prior.log_joint(point) + prior.item.log_prob(item) - source.log_prob(item)
-            usable = (log_weight < jnp.inf) & (~fresh | self._can_be_born(target, item))
+            usable = (log_weight < jnp.inf) & self._can_be_born(target, item)
             return item, jnp.where(usable, log_weight, -jnp.inf)
 
         order = jnp.arange(self.tries)

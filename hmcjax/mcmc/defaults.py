@@ -88,8 +88,7 @@ def default_schedule(model: Model | Family) -> Schedule:
         model: What is to be fitted.
 
     Returns:
-        A schedule. To add a move:
-        `Schedule([*default.blocks, move], default.ladder, in_turn=True)`.
+        A schedule. To add a move: `Schedule([*default.blocks, move], default.ladder)`.
     """
     require_model(model)
     smooth = smooth_parameters(model)
@@ -104,4 +103,8 @@ def default_schedule(model: Model | Family) -> Schedule:
         raise InputError("The model has nothing to infer. Give it `params` or `slots`.")
     # An improper prior cannot be sampled, so its ladder stops short of β = 0.
     max_rejection = 0.3 if improper_parameters(model.prior) else None
-    return Schedule(blocks, AdaptiveLadder(max_rejection=max_rejection), in_turn=True)
+    # A count needs many draws of the cold rung. Without one, models are compared by their evidence,
+    # which needs every rung alike.
+    counts = (np.count_nonzero(kind.count_probability) for kind in model.prior.by_kind.values())
+    in_turn = max(counts, default=1) > 1
+    return Schedule(blocks, AdaptiveLadder(max_rejection=max_rejection), in_turn=in_turn)

@@ -15,7 +15,7 @@ from hmcjax.mcmc.devices import devices
 from hmcjax.mcmc.kinds import Kind, count_weights
 from hmcjax.mcmc.likelihoods import DataSets, Likelihood, LogLikelihood, total_log_likelihood
 from hmcjax.mcmc.prior import Independent, Prior
-from hmcjax.mcmc.scipy_priors import as_distributions
+from hmcjax.mcmc.scipy_priors import FromScipy, as_distributions
 from hmcjax.mcmc.slots import Slots
 from hmcjax.mcmc.starts import starting_points
 from hmcjax.mcmc.state import Point, Proposal, State
@@ -23,6 +23,7 @@ from hmcjax.mcmc.target import Target
 from hmcjax.mcmc.totals import OverItems
 
 RESERVED_NAMES = ("k", "model", "log_likelihood", "chain", "draw", "slot")
+MOST_ON_BOUNDS = 1e-3  # of an item's prior: each item's odds are off by this share
 ALWAYS_EMPTY = (1.0, 0.0)  # the prior on the count of a model with no slots
 
 
@@ -64,6 +65,13 @@ def _check_priors(slots: Mapping[str, Any], *others: Mapping[str, Any]) -> None:
             raise InputError(
                 f"The prior of the slot parameter {name} is improper, so the number of items "
                 "would have no posterior. Give it bounds or a width."
+            )
+        lost = prior.share_on_bounds if name in slots and isinstance(prior, FromScipy) else 0.0
+        if lost > MOST_ON_BOUNDS:
+            raise InputError(
+                f"{lost:.1%} of the prior of the slot parameter {name} rounds onto its bound, "
+                "which would bias the number of items. Give it a larger shape, put its bound at "
+                "0, or turn on jax_enable_x64."
             )
 
 

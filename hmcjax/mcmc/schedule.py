@@ -18,7 +18,7 @@ from hmcjax.mcmc.target import Target
 from hmcjax.mcmc.tempering import AdaptiveLadder, Exchange, Ladder, Standing, exchange
 
 LONGEST_UNCORRECTED_RUN = 5
-RUNGS_PER_TURN = 5  # odd, so that a rung's turn meets even and odd exchanges alike
+RUNGS_PER_TURN = 5  # at most; the cold rung moves in every sweep
 
 
 class Block(eqx.Module):

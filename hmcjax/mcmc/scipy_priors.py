@@ -117,6 +117,19 @@ class FromScipy(Distribution):
         low, high = self.support
         return None if low is None or high is None else (low, high)
 
+    @property
+    def share_on_bounds(self) -> float:
+        """The probability of a value that the arithmetic cannot tell from a bound."""
+        from scipy import stats
+
+        standard, total = getattr(stats, self.family)(*self.shapes), 0.0
+        precision = np.finfo(jax.dtypes.canonicalize_dtype(float))
+        for end, inwards, tail in ((self.low, 1, standard.cdf), (self.high, -1, standard.sf)):
+            if end is not None:
+                gap = precision.eps * np.abs(self.loc + self.scale * end) / self.scale
+                total += np.sum(tail(end + inwards * np.maximum(gap, precision.tiny)))
+        return float(total)
+
     def log_prob(self, value: Array) -> Array:
         x = (value - self.loc) / self.scale
         found = _log_densities()[self.family](x, *self.shapes) - jnp.log(self.scale)

@@ -84,3 +84,13 @@ def test_scipy_priors_go_into_likelihoods_and_jumps():
     assert mcmc.Birth(min, min, {"u": stats.beta(2, 2)}).auxiliary.uniforms == 1
     with pytest.raises(InputError, match="noise is positive"):
         mcmc.Gaussian(stats.t(3))
+
+
+@pytest.mark.parametrize("prior", [stats.gamma(0.01), stats.gamma(0.1, 1), stats.beta(2, 0.1)])
+def test_an_item_whose_prior_rounds_onto_its_bound_is_refused(prior):
+    def model(**priors):
+        return mcmc.Model(lambda point, inputs: 0.0, 0.0, mcmc.Gaussian(1.0), **priors)
+
+    with pytest.raises(InputError, match="rounds onto its bound"):
+        model(slots={"x": prior}, capacity=2)
+    model(slots={"x": stats.gamma(0.2)}, params={"y": prior}, capacity=2)

@@ -5,6 +5,8 @@ in it spoils every probability. Where two fits are within chance of each other, 
 its own, and R-hat shows that they differ.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,6 +76,7 @@ def adopt(model: SpinModel, own: Point, other: Point) -> Point:
 
     A lost fit has bent its readout and its noise, so no single window would look better to it.
     """
+    model = replace(model, wasserstein=None)  # whose share of the likelihood `evaluate` leaves out
     narrow = own.with_params(**{name: other.params[name] for name in model.sharp_names})
     points = own, Point(other.slots, own.params), other, narrow
     fits, caches = jax.vmap(model.evaluate)(jax.tree.map(lambda *x: jnp.stack(x), *points))
