@@ -222,18 +222,17 @@ def _with_tops(peaks: list[np.ndarray], search: _Search) -> list[np.ndarray]:
     for members in peaks:
         taken[members] = len(members) > search.draws / 2
     search.free = ~taken & _strongest_nearby(search)
-    candidates = np.flatnonzero(search.free)
-
-    def stands_clear(members: np.ndarray) -> bool:
-        # The haze of weak spins has a top at every frequency.
-        own, haze = search.a_perp[members], search.a_perp[np.setdiff1d(candidates, members)]
-        height = own.mean() - (np.median(haze) if haze.size > members.size else 0.0)
-        return own.std() < _SAME_SPIN_KHZ[1] < height
-
-    likely = (
-        members for members in _grow(search, _SEEDS_OF_TOPS) if len(members) > search.draws / 2
-    )
-    tops = list(filter(stands_clear, likely))
+    if not search.free.any():
+        return peaks
+    # The haze of weak spins has a top at every frequency, and so has a lone cloud.
+    lowest = np.median(search.a_perp[search.free]) + _SAME_SPIN_KHZ[1]
+    tops = [
+        members
+        for members in _grow(search, _SEEDS_OF_TOPS)
+        if len(members) > search.draws / 2
+        and search.a_perp[members].mean() > lowest
+        and search.a_perp[members].std() < _SAME_SPIN_KHZ[1]
+    ]
     in_top = np.zeros(search.free.size, dtype=bool)
     for members in tops:
         in_top[members] = True

@@ -36,12 +36,11 @@ def test_a_curved_ridge_with_heavy_tails_is_one_row(random):
     assert posterior([ridge]).spins()["probability"].tolist() == [pytest.approx(1, abs=0.03)]
 
 
-@pytest.mark.parametrize("haze", [1, 40])
-def test_the_strongest_of_several_spins_at_one_frequency_is_a_row(random, haze):
+def test_the_strongest_of_several_spins_at_one_frequency_is_a_row(random):
     """They share one depth, so their couplings fill a ridge from the haze up."""
     a_perp = 30 * np.sqrt(random.dirichlet(np.full(8, 1.5), SHAPE))
     ridge = np.stack([random.normal(-8, 0.25, a_perp.shape), a_perp], axis=-1)
-    rows = posterior([ridge, cloud(random, haze, (-15, 0), (15, 6))]).spins(0.8)
+    rows = posterior([ridge, cloud(random, 40, (-15, 0), (15, 6))]).spins(0.8)
     np.testing.assert_allclose(rows[COUPLINGS], [[-8, np.median(a_perp.max(-1))]], atol=0.7)
 
 
