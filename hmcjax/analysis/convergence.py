@@ -23,6 +23,8 @@ _OTHER_R_HAT_LIMIT = 1.5  # among many parameters, one would pass a tight limit 
 # Spins too weak to see trade slowly with the distant bath, and symmetry makes azimuths equal.
 _MAY_DIFFER = ("k", "bath_strength", "azimuth_deg")
 _FEWEST_DRAWS = 20
+# A pair move rearranges two spins at once. Beyond three within a dip's width, none does.
+_CROWD_REACH_KHZ, _MOST_UNCROWDED, _CROWD_DRAWS = 1.5, 3, 100
 _MORE_EFFORT = "Sample for longer, with a larger effort (such as --effort 4)."
 
 
@@ -70,6 +72,20 @@ def slowest_spin(record: FitRecord) -> tuple[int, float] | None:
     sizes = pd.Series(table.effective_draws, table.rows.index)
     sizes = sizes[table.rows["probability"] >= LIKELY].dropna()
     return (int(sizes.idxmin()), float(sizes.min())) if len(sizes) else None
+
+
+def unsettled(record: FitRecord) -> list[int]:
+    """The likely spins that lie in a crowd, if the ensembles fit unequally well.
+
+    Overlapping spins rearrange slowest, so that is where better modes are still to be found. The
+    ensembles may then agree on a spin only because they shared it in warm-up.
+    """
+    if not diagnose(record)["r_hat"]["log_likelihood"] > R_HAT_LIMIT:
+        return []
+    rows, a_par = tabulate(record).rows, record.flat_draws(_CROWD_DRAWS)["a_par_khz"]
+    likely = rows["a_par_khz"][rows["probability"] >= LIKELY]
+    near = np.abs(a_par[..., None] - likely.to_numpy()) < _CROWD_REACH_KHZ
+    return likely.index[near.sum(axis=1).mean(axis=0) > _MOST_UNCROWDED].tolist()
 
 
 def _disagreements(record: FitRecord) -> list[str]:

@@ -61,7 +61,7 @@ class Schedule(eqx.Module):
             raise InputError("A schedule needs at least one move.")
         self.blocks = tuple(b if isinstance(b, Block) else Block(b) for b in blocks)
         self.ladder = AdaptiveLadder() if ladder is None else ladder
-        self.search, self.in_turn = search, in_turn
+        self.search, self.in_turn = search, bool(in_turn)
         if in_turn and any(block.swaps for block in self.blocks):
             raise InputError("Rungs that move in turn swap only between sweeps. Leave `swaps` out.")
 

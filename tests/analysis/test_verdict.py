@@ -9,6 +9,7 @@ from hmcjax.physics.axis_check import check_axis
 from hmcjax.physics.lattices import diamond
 from hmcjax.physics.simulate import random_bath, simulate
 from hmcjax.physics.trace import Trace
+from hmcjax.report.wording import cautions
 from hmcjax.store.export import summary_json
 
 
@@ -185,3 +186,13 @@ def test_an_alarm_of_the_axis_check_is_a_warning_and_other_notes_are_not():
     alarm = check_axis(Trace(2 * tau_us, signal, pulses=16, field_gauss=311))
     result = replace(healthy(), notes=(alarm, "The run was resumed."))
     assert only_warning(result) == alarm and repr(result).count(alarm) == 1
+
+
+def test_a_spin_in_a_crowd_is_unsettled_only_if_the_ensembles_disagree():
+    random = np.random.default_rng(0)
+    crowd = [spin(random, centre) for centre in [(60, 30), (2, 20), (2.5, 9), (3, 14), (1.8, 5)]]
+    agreeing, apart = posterior(crowd), posterior(crowd)
+    apart.draws["log_likelihood"][0] += 10
+    assert cautions(agreeing)["unsettled"] == set()
+    assert cautions(apart)["unsettled"] == {2, 3, 4, 5}
+    assert "4 of the confident ones are unsettled" in repr(apart)
