@@ -46,6 +46,9 @@ class Count(NamedTuple):
     open_loops: int
 
 
+_COUNTS: dict[Any, Count] = {}
+
+
 class Instruction(NamedTuple):
     name: str
     opcode: str
@@ -141,13 +144,20 @@ class Watched:
         self.calls, self.steps = self.calls + 1, self.steps + last - first
         return result
 
-    def summary(self) -> dict[str, float]:
+    def _count(self) -> Count:
         hlo = self.program.lower(*self.arguments).compile().as_text()
         if (count := count_operations(hlo)).open_loops and self.steps:
             common, marks, *rest = self.arguments
             steps = np.clip(_PROFILED_SECONDS * self.steps / self.seconds, 1, _MOST_PROFILED_STEPS)
             marks = np.minimum(marks, marks[0] + int(steps)).astype(marks.dtype)
             count = count_operations(hlo, profile(lambda: self.program(common, marks, *rest)))
+        return count
+
+    def summary(self) -> dict[str, float]:
+        # The defects of a screening share their programs, and counting one compiles it again.
+        if self.program not in _COUNTS:
+            _COUNTS[self.program] = self._count()
+        count = _COUNTS[self.program]
         return {
             "steps": self.steps,
             "per_step": count.per_step,
