@@ -231,7 +231,7 @@ def _with_tops(peaks: list[np.ndarray], search: _Search) -> list[np.ndarray]:
         for members in _grow(search, _SEEDS_OF_TOPS)
         if len(members) > search.draws / 2
         and search.a_perp[members].mean() > lowest
-        and search.a_perp[members].std() < _SAME_SPIN_KHZ[1]
+        and search.a_perp[members].std() < _SAME_SPIN_KHZ[1] / 2
     ]
     in_top = np.zeros(search.free.size, dtype=bool)
     for members in tops:
