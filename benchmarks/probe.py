@@ -46,9 +46,6 @@ class Count(NamedTuple):
     open_loops: int
 
 
-_COUNTS: dict[Any, Count] = {}
-
-
 class Instruction(NamedTuple):
     name: str
     opcode: str
@@ -144,7 +141,7 @@ class Watched:
         self.calls, self.steps = self.calls + 1, self.steps + last - first
         return result
 
-    def _count(self) -> Count:
+    def count(self) -> Count:
         hlo = self.program.lower(*self.arguments).compile().as_text()
         if (count := count_operations(hlo)).open_loops and self.steps:
             common, marks, *rest = self.arguments
@@ -153,11 +150,8 @@ class Watched:
             count = count_operations(hlo, profile(lambda: self.program(common, marks, *rest)))
         return count
 
-    def summary(self) -> dict[str, float]:
-        # The defects of a screening share their programs, and counting one compiles it again.
-        if self.program not in _COUNTS:
-            _COUNTS[self.program] = self._count()
-        count = _COUNTS[self.program]
+    def summary(self, count: Count | None = None) -> dict[str, float]:
+        count = count or self.count()
         return {
             "steps": self.steps,
             "per_step": count.per_step,
@@ -206,9 +200,12 @@ def main() -> None:
             if end.code:
                 raise
     ended, peak_gb = time.perf_counter(), peak_memory_gb()
+    # The defects of a screening share their programs, and counting one compiles it again.
+    used = [watched for watched in programs if watched.calls]
+    counts = {program: w.count() for program, w in {w.program: w for w in used}.items()}
     result = {
         "peak_gb": peak_gb,
-        "programs": [program.summary() for program in programs if program.calls],
+        "programs": [watched.summary(counts[watched.program]) for watched in used],
         "counting_seconds": time.perf_counter() - ended,
     }
     path.write_text(json.dumps(result))
