@@ -106,5 +106,5 @@ def default_schedule(model: Model | Family) -> Schedule:
     # A count needs many draws of the cold rung. Without one, models are compared by their evidence,
     # which needs every rung alike.
     counts = (np.count_nonzero(kind.count_probability) for kind in model.prior.by_kind.values())
-    in_turn = max(counts, default=1) > 1
+    in_turn = any(count > 1 for count in counts)
     return Schedule(blocks, AdaptiveLadder(max_rejection=max_rejection), in_turn=in_turn)
