@@ -74,18 +74,19 @@ def slowest_spin(record: FitRecord) -> tuple[int, float] | None:
     return (int(sizes.idxmin()), float(sizes.min())) if len(sizes) else None
 
 
-def unsettled(record: FitRecord) -> list[int]:
+@once
+def unsettled(record: FitRecord) -> tuple[int, ...]:
     """The likely spins that lie in a crowd, if the ensembles fit unequally well.
 
     Overlapping spins rearrange slowest, so that is where better modes are still to be found. The
     ensembles may then agree on a spin only because they shared it in warm-up.
     """
     if not diagnose(record)["r_hat"]["log_likelihood"] > R_HAT_LIMIT:
-        return []
+        return ()
     rows, a_par = tabulate(record).rows, record.flat_draws(_CROWD_DRAWS)["a_par_khz"]
     likely = rows["a_par_khz"][rows["probability"] >= LIKELY]
     near = np.abs(a_par[..., None] - likely.to_numpy()) < _CROWD_REACH_KHZ
-    return likely.index[near.sum(axis=1).mean(axis=0) > _MOST_UNCROWDED].tolist()
+    return tuple(likely.index[near.sum(axis=1).mean(axis=0) > _MOST_UNCROWDED].tolist())
 
 
 def _disagreements(record: FitRecord) -> list[str]:
