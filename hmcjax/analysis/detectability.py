@@ -1,7 +1,8 @@
 """Where one more spin would have been noticed."""
 
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from hmcjax.analysis.prediction import drawn_signals, fitted_signals, relative_bars
@@ -11,10 +12,22 @@ from hmcjax.physics.background import bath_depth
 from hmcjax.physics.coherence import dip_depths
 from hmcjax.physics.sites import Isotope, column, find_isotope
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 NOTICED_FROM = 25.0
 _DRAWS = 32
 _BLOCK_DEPTHS = 2**21
 _MOST_CELLS = 4_000_000
+
+
+class Chart(NamedTuple):
+    """Δχ² as (A⊥, A∥), with the values along those axes."""
+
+    delta_chi_squared: np.ndarray
+    a_par_khz: np.ndarray
+    a_perp_khz: np.ndarray
+    isotope: str
 
 
 def _sensitivity(posterior: FitRecord, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,12 +57,12 @@ def _sensitivity(posterior: FitRecord, index: int) -> tuple[np.ndarray, np.ndarr
     return coherent / sigma, basis[:, size > 1e-9 * size[0]]
 
 
-def detectability(
+def chart(
     posterior: FitRecord,
     a_par_khz: ArrayLike | None,
     a_perp_khz: ArrayLike | None,
     isotope: Isotope | str | None,
-) -> xr.DataArray:
+) -> Chart:
     """Σ (signal · dip depth / σ)², less the part that fitted nuisance parameters would absorb."""
     kinds, limit = posterior.sites.isotopes, posterior.settings.get("coupling_limit_khz") or 250.0
     kind = kinds[0] if isotope is None else find_isotope(isotope, kinds)
@@ -73,10 +86,23 @@ def detectability(
             change = dip_depths(trace, along, across, kind.gamma_khz_per_gauss) * worth
             change -= change @ absorbed @ absorbed.T
             total[start : start + step] += (change**2).sum(axis=1)
+    return Chart(total.reshape(a_perp.size, a_par.size), a_par, a_perp, kind.name)
+
+
+def detectability(
+    posterior: FitRecord,
+    a_par_khz: ArrayLike | None,
+    a_perp_khz: ArrayLike | None,
+    isotope: Isotope | str | None,
+) -> "xr.DataArray":
+    """`chart` as a labelled array. A fit needs xarray for nothing else, so it is loaded here."""
+    import xarray as xr
+
+    values, a_par, a_perp, name = chart(posterior, a_par_khz, a_perp_khz, isotope)
     return xr.DataArray(
-        total.reshape(a_perp.size, a_par.size),
+        values,
         coords={"a_perp_khz": a_perp, "a_par_khz": a_par},
         dims=("a_perp_khz", "a_par_khz"),
         name="delta_chi_squared",
-        attrs={"isotope": kind.name, "noticed_from": NOTICED_FROM},
+        attrs={"isotope": name, "noticed_from": NOTICED_FROM},
     )

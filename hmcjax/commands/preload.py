@@ -16,7 +16,7 @@ def load_meanwhile(report: bool) -> Callable[[], None]:
 
     Call the result before using those modules: two threads must not import them at once.
     """
-    modules = ["hmcjax.store.netcdf", "h5netcdf", "hmcjax.store.export", "scipy.spatial"]
+    modules = ["hmcjax.store.netcdf", "hmcjax.store.export", "scipy.spatial"]
     modules += ["scipy.optimize"]
     modules += ["hmcjax.report.page", "hmcjax.report.figures"] if report else []
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmcjax.analysis.assumptions import loses_sign
-from hmcjax.analysis.detectability import NOTICED_FROM, detectability
+from hmcjax.analysis.detectability import NOTICED_FROM, chart
 from hmcjax.analysis.own_dips import shown_dips, shown_rows
 from hmcjax.analysis.prediction import fitted_signals
 from hmcjax.analysis.record import FitRecord
@@ -95,12 +95,12 @@ def _spins(record: FitRecord) -> list[dict[str, Any]]:
 def _detectability(record: FitRecord, isotope: str) -> dict[str, Any]:
     # Δχ² grows as a power of A⊥, so few values of it are enough to interpolate between.
     limit = record.settings.get("coupling_limit_khz") or 250.0
-    chart = detectability(record, None, np.geomspace(min(1, limit / 50), limit, 9), isotope)
+    found = chart(record, None, np.geomspace(min(1, limit / 50), limit, 9), isotope)
     return {
         "isotope": isotope,
-        "a_par": _floats(chart["a_par_khz"].values),
-        "a_perp": _floats(chart["a_perp_khz"].values),
-        "log_chi_squared": _floats(np.log(np.maximum(chart.values, 1e-12))),
+        "a_par": _floats(found.a_par_khz),
+        "a_perp": _floats(found.a_perp_khz),
+        "log_chi_squared": _floats(np.log(np.maximum(found.delta_chi_squared, 1e-12))),
     }
 
 

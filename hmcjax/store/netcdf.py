@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord
 from hmcjax.errors import InputError
@@ -20,6 +19,7 @@ from hmcjax.mcmc.engine import RunStatistics
 from hmcjax.physics.distant import DistantBath
 from hmcjax.physics.sites import Isotope, Sites
 from hmcjax.physics.trace import Trace
+from hmcjax.store.hdf5 import Group, as_netcdf
 from hmcjax.version import __version__
 
 FORMAT_VERSION = 2
@@ -42,20 +42,19 @@ def _json(value: Any) -> str:
     return json.dumps(value, default=plain)
 
 
-def _draws(arrays: dict[str, np.ndarray]) -> xr.Dataset:
+def _draws(arrays: dict[str, np.ndarray]) -> Group:
     def axes(name: str, rank: int) -> tuple[str, ...]:
         if rank == 3:
             return "chain", "draw", "slot" if name in SLOT_VARIABLES else "trace"
         return "chain", "draw", *(f"{name}_dim_{axis}" for axis in range(rank - 2))
 
-    data = xr.Dataset({name: (axes(name, a.ndim), a) for name, a in arrays.items()})
-    return data.assign_coords({axis: np.arange(size) for axis, size in data.sizes.items()})
+    return Group({name: (axes(name, a.ndim), a) for name, a in arrays.items()}, numbered=True)
 
 
-def _columns(table: Any, axis: str) -> xr.Dataset:
+def _columns(table: Any, axis: str) -> Group:
     """The array fields of a dataclass."""
     arrays = {f.name: getattr(table, f.name) for f in fields(table)}
-    return xr.Dataset(
+    return Group(
         {
             name: ((axis, *_INNER_AXES.get(name, ())), array)
             for name, array in arrays.items()
@@ -64,18 +63,18 @@ def _columns(table: Any, axis: str) -> xr.Dataset:
     )
 
 
-def _groups(posterior: FitRecord) -> dict[str, xr.Dataset]:
+def _groups(posterior: FitRecord) -> dict[str, Group]:
     sites, run = posterior.sites, asdict(posterior.statistics)
     counts = {name: (axes, np.asarray(run.pop(name))) for name, axes in _STATISTICS_AXES.items()}
     groups = {
         "posterior": _draws(posterior.draws),
         "warmup": _draws(posterior.warmup),
-        "statistics": xr.Dataset(counts),
+        "statistics": Group(counts),
         "sites": _columns(sites, "row"),
         "distant_bath": _columns(sites.distant, "row"),
         **{f"trace_{i}": _columns(trace, "point") for i, trace in enumerate(posterior.traces)},
     }
-    groups["posterior"].attrs = {
+    attrs: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "inference_library": "hmcjax",
         "inference_library_version": __version__,
@@ -93,45 +92,40 @@ def _groups(posterior: FitRecord) -> dict[str, xr.Dataset]:
         ),
         "statistics": _json(run),
     }
-    return groups
+    arrays = {name: {n: a for n, (_, a) in g.variables.items()} for name, g in groups.items()}
+    attrs["checksum"] = _checksum(arrays, attrs)
+    return groups | {"posterior": groups["posterior"]._replace(attrs=attrs)}
 
 
-def _checksum(groups: dict[str, xr.Dataset]) -> str:
-    attrs = groups["posterior"].attrs
+def _checksum(arrays: dict[str, dict[str, np.ndarray]], attrs: dict[str, Any]) -> str:
     digest = hashlib.sha256("".join(str(attrs[name]) for name in ("seed", *_RECORDS)).encode())
-    for group in sorted(groups):
-        for name in sorted(map(str, groups[group].data_vars)):
-            values = groups[group][name].values.astype("<f8")
+    for group in sorted(arrays):
+        for name in sorted(arrays[group]):
+            values = arrays[group][name].astype("<f8", order="C")
+            values[np.isnan(values)] = np.nan  # of which there are many bit patterns
             digest.update(f"{group}/{name}{values.shape}".encode())
-            digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
+            digest.update(values.ravel().data)
     return digest.hexdigest()
 
 
 def encode(posterior: FitRecord) -> bytes:
-    """The file's bytes. They are made in memory, as HDF5 does not survive a full disk well."""
+    """The file's bytes."""
     groups = _groups(posterior)
-    groups["posterior"].attrs["checksum"] = _checksum(groups)
-    packed = {"zlib": True, "complevel": 1, "shuffle": True}
-    encoding = {
-        f"/{group}": {name: packed for name, array in data.items() if array.size > 2000}
-        for group, data in groups.items()
-    }
-    tree, buffer = xr.DataTree.from_dict(groups), io.BytesIO()
-    tree.attrs = {name: groups["posterior"].attrs[name] for name in ("format_version", "seed")}
-    tree.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
-    return buffer.getvalue()
+    attrs = groups["posterior"].attrs
+    return as_netcdf(groups, {name: attrs[name] for name in ("format_version", "seed")})
 
 
-def _posterior(groups: dict[str, xr.Dataset]) -> FitRecord:
+def _posterior(groups: dict[str, Any]) -> FitRecord:
+    """From the file's groups, as xarray reads them."""
     attrs = groups["posterior"].attrs
     record = {name: json.loads(attrs[name]) for name in _RECORDS}
     traces = [f"trace_{index}" for index in range(len(record["traces"]))]
     own = ("posterior", "warmup", "statistics", "sites", "distant_bath", *traces)
-    if _checksum({group: groups[group] for group in own}) != attrs["checksum"]:
-        raise ValueError("its contents do not match its checksum")
     arrays: dict[str, dict[str, Any]] = {
         group: {str(name): array.values for name, array in groups[group].items()} for group in own
     }
+    if _checksum(arrays, attrs) != attrs["checksum"]:
+        raise ValueError("its contents do not match its checksum")
     run = {**record["statistics"], "move_names": tuple(record["statistics"]["move_names"])}
     return FitRecord(
         draws=arrays["posterior"],
@@ -157,6 +151,8 @@ def _posterior(groups: dict[str, xr.Dataset]) -> FitRecord:
 
 def decode(content: bytes, path: Path) -> FitRecord:
     """The record in a file's bytes, of any version up to this one. `path` names it in errors."""
+    import xarray as xr
+
     try:
         with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
