@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmcjax.analysis.record import FitRecord, once
+from hmcjax.analysis.record import FitRecord, is_pinned, once
 from hmcjax.errors import InputError
 from hmcjax.physics.signal import signals
 from hmcjax.physics.trace import Experiment, Trace
@@ -69,7 +69,13 @@ def drawn_signals(
     """The signal of at most `most` draws, as (draw, point)."""
     damp_whole = posterior.settings.get("preset") == "paper"
     draws, sites = posterior.flat_draws(most), posterior.sites
-    values = signals(draws, experiment, sites, trace, damp_whole=damp_whole, coherent=coherent)
+    # Pinned draws repeat their spins, so fewer of them are hardly less work.
+    share = (
+        1.0 if is_pinned(posterior) else len(draws["k"]) / min(_DRAWS, posterior.draws["k"].size)
+    )
+    values = signals(
+        draws, experiment, sites, trace, damp_whole=damp_whole, coherent=coherent, share=share
+    )
     return np.asarray(values, dtype=np.float64)
 
 

@@ -7,13 +7,14 @@ field are right. That likelihood is compared with those of the usual mistakes, a
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from hmcjax.physics.coherence import GAMMA_13C_KHZ_PER_GAUSS, dip_depths
-from hmcjax.physics.trace import Experiment, Trace
+from hmcjax.physics.trace import BySettings, Experiment, Trace
 
 _FEWEST_POINTS = 15
 _MOST_POINTS = 400
@@ -81,12 +82,13 @@ class _Reading(NamedTuple):
     advice: str = ""
 
 
-def _bath_exponents(experiment: Experiment, gammas: Sequence[float]) -> np.ndarray:
+@lru_cache(maxsize=64)  # the defects of a screening are mostly measured alike
+def _bath_exponents(points: BySettings, gammas: tuple[float, ...]) -> np.ndarray:
     """−log of the means of ∏M and of its square, over random baths of point dipoles.
 
     In diamond about (40 kHz)/A of them are stronger than A. The shape is (strongest, 2, point).
     """
-    count = 96
+    count, experiment = 96, points.experiment
     strength = np.geomspace(1.5, max(_STRONGEST_KHZ), count)
     expected = 40 / strength * math.log(strength[1] / strength[0])
     cosine = (np.arange(count) * (math.sqrt(5) - 1) / 2 + 0.5) % 1  # evenly spread
@@ -175,8 +177,8 @@ class _Sweep:
         """The fit of random baths, with τ and the field corrected by `reading`."""
         settings = self.trace.settings() | {"tau_us": self.trace.tau_us * reading.on_tau}
         # Scaling γ scales the field, and cannot leave the range that Experiment allows.
-        gammas = [gamma * reading.on_field for gamma in self.gammas]
-        exponents = _bath_exponents(Experiment(**settings), gammas)
+        gammas = tuple(gamma * reading.on_field for gamma in self.gammas)
+        exponents = _bath_exponents(BySettings(Experiment(**settings)), gammas)
         bases, variances = [], []
         for exponent, density, decay in product(exponents, _DENSITIES, _DECAYS):
             mean, square = np.exp(-density * exponent)

@@ -1,6 +1,7 @@
 """The noiseless signal of draws, on the host. Predictions, simulations and plans all come here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,6 @@ def _spin_columns(draws: Draws, experiment: Experiment, sites: Sites, trace: int
     return columns
 
 
-@jax.jit
 def _device_product(precession: Precession, spins: jax.Array, shifts: jax.Array) -> jax.Array:
     def one_draw(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
         columns, (field_shift, delay_us) = inputs
@@ -65,34 +65,58 @@ def _device_product(precession: Precession, spins: jax.Array, shifts: jax.Array)
     return jnp.prod(jax.lax.map(one_draw, (spins.swapaxes(0, 1), shifts)), axis=1)
 
 
+@cache
+def _compiled_product() -> Callable[..., jax.Array]:
+    """XLA's older emitters compile it in under half the time, in the releases that have them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError:
+        return jax.jit(_device_product)
+    return jax.jit(_device_product, compiler_options=options)
+
+
+def _product_on_device(precession: Precession, spins: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    _, draws, slots = spins.shape
+    spins = np.pad(spins, ((0, 0), (0, 0), (0, -slots % _SPINS_PER_CALL)))
+    product, precession = np.ones((draws, precession.tau_ms.size)), jax.device_put(precession)
+    for block in np.split(spins, spins.shape[2] // _SPINS_PER_CALL, axis=2):
+        filled = np.flatnonzero(block.any(axis=(0, 2)))
+        calls = np.resize(filled, (-(-filled.size // _DRAWS_PER_CALL), _DRAWS_PER_CALL))
+        if parts := [_compiled_product()(precession, block[:, c], shifts[c]) for c in calls]:
+            product[filled] *= np.concatenate(parts)[: filled.size]
+    return product
+
+
 def _product(
-    experiment: Experiment, sites: Sites, gamma: float, spins: np.ndarray, shifts: np.ndarray
+    experiment: Experiment,
+    sites: Sites,
+    gamma: float,
+    spins: np.ndarray,
+    shifts: np.ndarray,
+    share: float,
 ) -> np.ndarray:
     """∏ M of one isotope. `spins` is (field, draw, slot), with zeros for no spin."""
     _, draws, slots = spins.shape
-    distinct, index = np.unique(spins.reshape(len(spins), -1), axis=1, return_inverse=True)
     lines = max(2, lines_felt(experiment)) if spins[2:4].any() else 1
-    work = distinct.shape[1] * len(experiment) * (4 if lines > 1 else 1)
-    small = draws == 1 or work <= _MOST_ON_HOST
-    if small and not np.ptp(shifts, axis=0).any():
-        a_par, a_perp, splitting, width, azimuth = distinct[:5]
-        rows = 1 - dip_depths(
-            delayed(experiment, shifts[0, 1], shifts[0, 0]),
-            *(a_par, a_perp, gamma, splitting, width),
-            azimuth=azimuth,
-            in_plane_khz=distinct[5:],
-            zero_field_mhz=sites.zero_field_mhz,
-        )
-        return np.stack([rows[draw].prod(axis=0) for draw in index.reshape(draws, slots)])
+    most = (
+        np.inf if draws == 1 else share * _MOST_ON_HOST / len(experiment) / (4 if lines > 1 else 1)
+    )
+    # Whole spins are slow to compare, and their A∥ alone may show that they are too many.
+    if not np.ptp(shifts, axis=0).any() and np.unique(spins[0]).size <= most:
+        distinct, index = np.unique(spins.reshape(len(spins), -1), axis=1, return_inverse=True)
+        if distinct.shape[1] <= most:
+            a_par, a_perp, splitting, width, azimuth = distinct[:5]
+            rows = 1 - dip_depths(
+                delayed(experiment, shifts[0, 1], shifts[0, 0]),
+                *(a_par, a_perp, gamma, splitting, width),
+                azimuth=azimuth,
+                in_plane_khz=distinct[5:],
+                zero_field_mhz=sites.zero_field_mhz,
+            )
+            return np.stack([rows[draw].prod(axis=0) for draw in index.reshape(draws, slots)])
     precession = Precession.of(experiment, gamma, lines, sites.zero_field_mhz)
-    spins = np.pad(spins, ((0, 0), (0, 0), (0, -slots % _SPINS_PER_CALL)))
-    calls = np.arange(draws + -draws % _DRAWS_PER_CALL).reshape(-1, _DRAWS_PER_CALL) % draws
-    product = np.ones((calls.size, len(experiment)))
-    for block in np.split(spins, spins.shape[2] // _SPINS_PER_CALL, axis=2):
-        product *= np.concatenate(
-            [_device_product(precession, block[:, c], shifts[c]) for c in calls]
-        )
-    return product[:draws]
+    return _product_on_device(precession, spins, shifts)
 
 
 def _delay_nodes(experiment: Experiment, shifts: np.ndarray) -> np.ndarray:
@@ -109,11 +133,13 @@ def signals(
     *,
     damp_whole: bool = False,
     coherent: bool = False,
+    share: float = 1.0,
 ) -> np.ndarray:
     """The signal (draw, point) of flat draws, with the nuisance parameters of trace `trace`.
 
     A factor takes part if the draws hold its parameters. `damp_whole` lets the envelope damp the
-    offset too, and `coherent` leaves the offset out.
+    offset too, and `coherent` leaves the offset out. Draws that are a `share` of some just computed
+    go the same way as those, and so use what was compiled for them.
     """
 
     def own(name: str) -> np.ndarray:
@@ -134,5 +160,6 @@ def signals(
         if held.any():
             first = np.argsort(~held, axis=1, kind="stable")[None, :, : held.sum(axis=1).max()]
             packed = np.take_along_axis(np.where(held, spins, 0.0), first, axis=2)
-            signal *= _product(experiment, sites, isotope.gamma_khz_per_gauss, packed, shifts)
+            gamma = isotope.gamma_khz_per_gauss
+            signal *= _product(experiment, sites, gamma, packed, shifts, share)
     return signal if coherent else signal + own("offset") * damping

@@ -177,6 +177,20 @@ class Experiment:
         return {name: getattr(self, name)[points] for name in SETTINGS}
 
 
+class BySettings:
+    """An experiment as the key of a cache: equal to any other with the same points."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment = experiment
+        self._settings = tuple(values.tobytes() for values in experiment.settings().values())
+
+    def __hash__(self) -> int:
+        return hash(self._settings)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BySettings) and self._settings == other._settings
+
+
 def join(experiments: Sequence[Experiment]) -> Experiment:
     """The points of several experiments, one after another."""
     return Experiment(**{n: np.concatenate([getattr(e, n) for e in experiments]) for n in SETTINGS})

@@ -5,7 +5,9 @@ import pytest
 from analysis.made_up import NOISE, TAU_US, TRUE, healthy, trace
 
 from hmcjax.analysis.prediction import point_scatter
+from hmcjax.analysis.record import SLOT_VARIABLES
 from hmcjax.errors import InputError
+from hmcjax.physics import signal
 from hmcjax.physics.trace import Trace
 
 
@@ -84,3 +86,17 @@ def test_detectability_adds_over_traces_and_distrusts_a_noise_that_the_fit_misse
         result.detectability([], [1])
     with pytest.raises(InputError, match="29Si"):
         result.detectability(isotope="29Si")
+
+
+def test_the_compiled_product_agrees_with_the_host_when_draws_differ_in_size(result, monkeypatch):
+    random, draws = np.random.default_rng(0), result.flat_draws(30)
+    held = np.arange(40) < np.append(0, random.integers(1, 41, 29))[:, None]
+    draws = {name: values for name, values in draws.items() if name not in SLOT_VARIABLES}
+    draws |= {
+        name: np.where(held, random.uniform(1, 20, held.shape), np.nan)
+        for name in ("a_par_khz", "a_perp_khz")
+    }
+    draws["isotope"] = np.zeros(held.shape, int)
+    on_host = signal.signals(draws, trace(), result.sites)
+    monkeypatch.setattr(signal, "_MOST_ON_HOST", 0)
+    np.testing.assert_allclose(signal.signals(draws, trace(), result.sites), on_host, atol=1e-4)

@@ -133,3 +133,12 @@ def test_compression_keeps_the_bath_dip_at_256_pulses():
     assert sites.distant.count.sum() == pytest.approx(every.orbit_size[weak].sum())
     assert exact.max() > 1
     assert np.abs(bath_depth(sites, experiment) - exact).max() < 0.015 * exact.max()
+
+
+def test_a_kept_bath_depth_serves_only_the_same_sites_and_points():
+    sites, points = Sites.from_couplings([20, 1], [10, 2]), Experiment([1, 2], 8, 311)
+    first = bath_depth(sites, points).copy()
+    bath_depth(sites, points)[:] = np.nan
+    np.testing.assert_array_equal(bath_depth(sites, Experiment([1, 2], 8, 311)), first)
+    assert (bath_depth(sites, Experiment([1, 2], 16, 311)) != first).all()
+    assert (bath_depth(sites.with_abundance(0.5), points) > first).all()
