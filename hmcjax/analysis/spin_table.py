@@ -171,16 +171,24 @@ def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> d
     return dict(zip(_COLUMNS, values, strict=True)) | own
 
 
-def _table(posterior: FitRecord, most_draws: int, seed_draws: int) -> SpinTable:
-    spins, sites = _Spins.of(posterior, most_draws), posterior.sites
-    known = int(posterior.settings.get("known_count") or 0)
+def _known(posterior: FitRecord) -> int:
+    return int(posterior.settings.get("known_count") or 0)
+
+
+def _groups(spins: _Spins, posterior: FitRecord, seed_draws: int) -> list[np.ndarray]:
+    """The members of each row."""
+    sites, known = posterior.sites, _known(posterior)
     searched = spins.slot >= known
     pinned = searched & (spins.site >= 0) & is_pinned(posterior)
     groups = [np.flatnonzero(spins.slot == slot) for slot in range(known)]
     groups += _by_orbit(spins, np.flatnonzero(pinned), sites)
     groups += _by_peak(spins, np.flatnonzero(searched & ~pinned), posterior, seed_draws)
     least = max(1, spins.chain_of_draw.size // 50)
-    records = [_describe(spins, group, sites, known) for group in groups if group.size >= least]
+    return [group for group in groups if group.size >= least]
+
+
+def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> SpinTable:
+    records = [_describe(spins, group, posterior.sites, _known(posterior)) for group in groups]
     records.sort(
         key=lambda row: (
             -round(row["probability"], 2),
@@ -195,12 +203,18 @@ def _table(posterior: FitRecord, most_draws: int, seed_draws: int) -> SpinTable:
 
 @once
 def tabulate(posterior: FitRecord) -> SpinTable:
-    return _table(posterior, *_THOROUGH)
+    most_draws, seed_draws = _THOROUGH
+    spins = _Spins.of(posterior, most_draws)
+    return _table(spins, _groups(spins, posterior, seed_draws), posterior)
 
 
 def likely_spins(posterior: FitRecord) -> SpinTable:
-    """A quick table, which is right only for spins that are more likely than not."""
-    return _table(posterior, *_QUICK)
+    """A quick table of the spins that are more likely than not in at least one ensemble."""
+    most_draws, seed_draws = _QUICK
+    spins = _Spins.of(posterior, most_draws)
+    groups = _groups(spins, posterior, seed_draws)
+    likely = [g for g in groups if spins.share_by_chain(spins.draw[g]).max() >= LIKELY]
+    return _table(spins, likely, posterior)
 
 
 def spin_rows(posterior: FitRecord, min_probability: float = 0.05) -> pd.DataFrame:
