@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+import hmcjax
+
 PROBE = """
 import json, os, sys
 import jax
@@ -14,7 +16,10 @@ def state():
     return {**jax.config.values, **os.environ}
 
 before = state()
-import hmcjax, hmcjax.mcmc
+import hmcjax
+bare = sorted(sys.modules)
+hmcjax.mcmc.Model
+from hmcjax import *
 after = state()
 changed = [name for name in before if after[name] != before[name]]
 changed += [name for name in os.environ if name not in before]
@@ -24,7 +29,7 @@ try:
     devices = len(jax.devices("cpu"))
 except RuntimeError:
     devices = None
-print(json.dumps({"changed": changed, "modules": modules, "devices": devices}))
+print(json.dumps({"changed": changed, "bare": bare, "modules": modules, "devices": devices}))
 """
 
 
@@ -35,6 +40,11 @@ def imported():
 
 def test_no_setting_changes(imported):
     assert imported["changed"] == []
+
+
+def test_names_load_on_first_use(imported):
+    assert [name for name in imported["bare"] if name.startswith("hmcjax.")] == ["hmcjax.version"]
+    assert set(hmcjax.__all__) <= set(dir(hmcjax)) and not hasattr(hmcjax, "recovr")
 
 
 def test_no_backend_starts(imported):

@@ -5,7 +5,6 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-import jax
 from platformdirs import user_cache_path
 
 _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)")
@@ -16,6 +15,8 @@ def own_folder() -> Path:
 
 
 def set_up(wanted: bool) -> None:
+    import jax  # not before `cli.script` has paused the garbage collector
+
     if not wanted or os.environ.get("HMCJAX_NO_CACHE", "0") not in ("", "0"):
         jax.config.update("jax_enable_compilation_cache", False)
         return
@@ -37,6 +38,8 @@ def absorbs(warning: str) -> bool:
     """
     if not (trouble := _TROUBLE.match(warning)):
         return False
+    import jax
+
     with suppress(OSError, RuntimeError):
         is_own = jax.config.values["jax_compilation_cache_dir"] == str(own_folder())
         if is_own and trouble[1] == "reading":

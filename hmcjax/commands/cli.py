@@ -7,13 +7,14 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
 
-from hmcjax.commands import cache, check, demo, design, fit, inspect, screen, update
-from hmcjax.commands.fit_options import INTERRUPTED
+from hmcjax.commands import cache
 from hmcjax.errors import FitWarning, InputError
 from hmcjax.version import __version__
 
-COMMANDS = (demo, inspect, fit, design, screen, update, check)
+COMMANDS = ("demo", "inspect", "fit", "design", "screen", "update", "check")
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
@@ -21,13 +22,19 @@ def _show_warning(message: Warning | str, *details: object, **more: object) -> N
         print(f"hmcjax: warning: {message}", file=sys.stderr)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _commands(words: Sequence[str]) -> list[ModuleType]:
+    """The module of the command that `words` start with, or else those of all."""
+    names = words[:1] if words and words[0] in COMMANDS else COMMANDS
+    return [import_module(f"hmcjax.commands.{name}") for name in names]
+
+
+def _parser(words: Sequence[str] = ()) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="hmcjax", description="Recover nuclear spins from coherence traces."
     )
     parser.add_argument("--version", action="version", version=f"hmcjax {__version__}")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in COMMANDS:
+    for command in _commands(words):
         command.add_parser(subparsers)
     for name, subparser in subparsers.choices.items():
         if name != "inspect":  # which compiles nothing
@@ -46,9 +53,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns:
         The exit status: 0 for a result, 2 for an error and 130 after Ctrl-C.
     """
+    from hmcjax.commands.fit_options import INTERRUPTED
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has ∥ and τ
-    args = _parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    args = _parser(words).parse_args(words)
     if "no_cache" in args:
         cache.set_up(not args.no_cache)
     with warnings.catch_warnings():
@@ -71,8 +81,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def script() -> int:
     """`main` as a whole process."""
     # Searching JAX's many objects for cycles, again and again and at exit, takes over a second.
+    gc.disable()
+    _commands(sys.argv[1:])
     gc.freeze()
     gc.set_threshold(50_000, 20)
+    gc.enable()
     status = main()
     gc.freeze()
     return status

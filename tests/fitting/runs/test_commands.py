@@ -91,7 +91,7 @@ def config(monkeypatch, tmp_path):
         values = {"jax_compilation_cache_dir": None}
         update = values.__setitem__
 
-    monkeypatch.setattr(cache, "jax", type("Jax", (), {"config": Config}))
+    monkeypatch.setattr("jax.config", Config)
     monkeypatch.setattr(cache, "user_cache_path", lambda name, **_: tmp_path / name)
     monkeypatch.delenv("HMCJAX_NO_CACHE", raising=False)
     return Config.values
