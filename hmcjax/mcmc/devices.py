@@ -82,19 +82,22 @@ def _if_known(option: str, value: Any) -> dict[str, Any]:
     return {option: value}
 
 
-def _cpu_options(searches: bool) -> dict[str, Any]:
+def _cpu_options(many_kernels: bool) -> dict[str, Any]:
     # XLA's library for sums is up to ten times slower than its own code, on arrays this small.
     options = _if_known(
         "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     )
-    # The older emitters compile faster, which suits the search. The scan runs for longer, and its
-    # scatters would become loops.
-    quicker = _if_known("xla_cpu_use_fusion_emitters", False) if searches else {}
-    return CPU_OPTIONS | options | quicker
+    # The older emitters compile in little over half the time, but turn a scatter into a loop. They
+    # vectorise a sum as it stands, so it need not be split into several kernels.
+    if many_kernels and (older := _if_known("xla_cpu_use_fusion_emitters", False)):
+        options = options | older | _if_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
+    return CPU_OPTIONS | options
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches: bool) -> Any:
+def _compiled(
+    mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches: bool, many_kernels: bool
+) -> Any:
     """The program that samples a chunk, or with `searches` the one that searches before it."""
     structure, static = description
     on_cpu = mesh.devices.flat[0].platform == "cpu"
@@ -119,7 +122,7 @@ def _compiled(mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=_cpu_options(searches) if on_cpu else None)
+    return jax.jit(sharded, compiler_options=_cpu_options(many_kernels) if on_cpu else None)
 
 
 def _paired(walkers: Walkers, shift: int) -> Walkers:
@@ -152,8 +155,9 @@ class ShardedScan:
         pairs = list(zip(columns, same, strict=True))
         self._common = self._place([c[0] if s else None for c, s in pairs], EVERYWHERE)
         self._own = self._place([None if s else np.stack(c) for c, s in pairs], BY_PROBLEM)
-        self._scan = _compiled(self._mesh, descriptions[0], keep_hot, False)
-        self._search = _compiled(self._mesh, descriptions[0], False, True)
+        many_kernels = any(block.move.many_kernels for block in schedule.blocks)
+        self._scan = _compiled(self._mesh, descriptions[0], keep_hot, False, many_kernels)
+        self._search = _compiled(self._mesh, descriptions[0], False, True, many_kernels)
 
     def _padded(self, tree: Any, spec: PartitionSpec) -> Any:
         """Repeat problems and ensembles until they divide evenly among the devices."""

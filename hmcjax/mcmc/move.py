@@ -4,6 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -22,6 +23,9 @@ class Context(NamedTuple):
     metric: Any = None  # this rung's `Move.initial_metric`, adapted in warm-up
 
 
+BY_REPLICA = Context(0, 0, 0, 0, None, 0)  # type: ignore[arg-type]
+
+
 class Outcome(NamedTuple):
     """Flags for a single proposal, or counts for several."""
 
@@ -36,12 +40,19 @@ class Move(eqx.Module):
     @abc.abstractmethod
     def propose(self, context: Context, state: State, target: Any) -> Proposal: ...
 
-    def transition(
-        self, context: Context, uniform: Float[Array, ""], state: State, target: Any
+    def transitions(
+        self, contexts: Context, uniform: Float[Array, " replica"], states: State, target: Any
     ) -> tuple[State, Outcome]:
-        """One step of one replica. A move that makes many proposals in a step overrides this,
-        and passes each through `accepts`."""
-        return step(self, context, uniform, state, target)
+        """One step of every replica, which is the first axis of all but `contexts.shared`.
+
+        A move that makes many proposals in a step overrides this, and passes each through
+        `accepts`.
+        """
+
+        def one(context: Context, uniform: Array, state: State) -> tuple[State, Outcome]:
+            return step(self, context, uniform, state, target)
+
+        return jax.vmap(one, (BY_REPLICA, 0, 0))(contexts, uniform, states)
 
     def uniforms(self, target: Any) -> int:
         """Uniform numbers to draw ahead for each step, which is faster than using the key."""
@@ -82,6 +93,11 @@ class Move(eqx.Module):
     def target_rate(self) -> float | None:
         """The acceptance rate that warm-up steers `Context.scale` towards, if any."""
         return None
+
+    @property
+    def many_kernels(self) -> bool:
+        """Whether it is long to compile and has no scatter, so that a CPU compiles it in haste."""
+        return False
 
     @property
     def name(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hmcjax.errors import InputError
-from hmcjax.mcmc.move import Context, Move, Outcome, correct, decide
+from hmcjax.mcmc.move import BY_REPLICA, Context, Move, Outcome, correct, decide
 from hmcjax.mcmc.search import Search
 from hmcjax.mcmc.state import State
 from hmcjax.mcmc.target import Target
@@ -145,17 +145,20 @@ def _run_block(
 
     metric = (tuning.metrics or {}).get(number)
 
-    def step_replica(
-        key: PRNGKeyArray, uniform: Array, rung: Array, state: State
-    ) -> tuple[State, Outcome, Any]:
-        beta, scale = tuning.betas[rung], tuning.scales[number, rung]
-        own_metric = jax.tree.map(lambda leaf: leaf[rung], metric)
-        context = Context(key, uniform[:own], beta, scale, shared, own_metric)
-        if metric is None:
-            return *block.move.transition(context, uniform[own], state, target), None
+    def measured_step(context: Context, uniform: Array, state: State) -> tuple[State, Outcome, Any]:
         proposal = block.move.propose(context, state, target)
-        state, outcome = decide(proposal, context, uniform[own], state, target)
+        state, outcome = decide(proposal, context, uniform, state, target)
         return state, outcome, block.move.measure(proposal, outcome.accepted)
+
+    def step_replicas(
+        keys: PRNGKeyArray, uniform: Array, rungs: Array, states: State
+    ) -> tuple[State, Outcome, Any]:
+        betas, scales = tuning.betas[rungs], tuning.scales[number, rungs]
+        metrics = jax.tree.map(lambda leaf: leaf[rungs], metric)
+        contexts = Context(keys, uniform[:, :own], betas, scales, shared, metrics)
+        if metric is None:
+            return *block.move.transitions(contexts, uniform[:, own], states, target), None
+        return jax.vmap(measured_step, (BY_REPLICA, 0, 0))(contexts, uniform[:, own], states)
 
     def run(population: Population, inputs: tuple[Array, Array]) -> tuple[Population, Any]:
         (states, standing, counts), (keys, uniform) = population, inputs
@@ -165,7 +168,7 @@ def _run_block(
             return leaf[standing.replica_at + rungs * jnp.arange(ensembles)[:, None]]
 
         def step_all(states: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
-            states, outcome, measured = jax.vmap(step_replica)(*inputs, rung_of, states)
+            states, outcome, measured = step_replicas(*inputs, rung_of, states)
             return states, (jnp.stack(outcome).astype(jnp.int32), jax.tree.map(by_rung, measured))
 
         if target.has_correction:
@@ -199,7 +202,8 @@ def _run_block(
 
 def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Uniform numbers that are never 0 or 1, so that their logarithms and quantiles are finite."""
-    uniform = jax.random.uniform(key, shape)
+    # Drawn flat, as XLA would otherwise unroll the generator's long code along a short axis.
+    uniform = jax.random.uniform(key, (math.prod(shape),)).reshape(shape)
     return uniform + jnp.finfo(uniform.dtype).eps / 2
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from hmcjax.mcmc.state import Point
@@ -43,11 +45,13 @@ def explore(
 ) -> Point:
     """Run the rounds numbered from `span[0]` up to `span[1]`, on points (ensemble, replica)."""
     ensembles, replicas = points.slots.count.shape
-    roots = jax.random.wrap_key_data(~keys, impl="threefry2x32")  # apart from the sweeps' keys
+    apart = jnp.repeat(~keys, replicas, axis=0)  # from the sweeps' keys
+    roots = jax.random.wrap_key_data(apart, impl="threefry2x32")
+    places = np.tile(np.arange(replicas), ensembles)
 
     def one_round(number: Array, flat: Point) -> Point:
-        own = jax.vmap(lambda key: jax.random.split(jax.random.fold_in(key, number), replicas))
-        moved = jax.vmap(search.improve, (0, 0, None))(own(roots).reshape(-1), flat, target)
+        own = jax.vmap(jax.random.fold_in)(roots, number * replicas + places)
+        moved = jax.vmap(search.improve, (0, 0, None))(own, flat, target)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, flat)
 
     flat, offered = jax.tree.map(

@@ -11,6 +11,15 @@ from jaxtyping import Array
 _SMALLEST = 1e-6  # of |M|, which crosses zero
 
 
+def product(rows: Array) -> Array:
+    """Over the first axis, by halves. On a CPU these vectorise, and `jnp.prod` may not."""
+    if len(rows) == 1:
+        return rows[0]
+    half = len(rows) // 2
+    even = product(rows[:half] * rows[half : 2 * half])
+    return even * rows[-1] if len(rows) % 2 else even
+
+
 class Product(eqx.Module):
     """Each spin has a row, and the rows have a total."""
 
@@ -70,7 +79,7 @@ class PlainProduct(Product):
         return jnp.where(jnp.abs(1 - depth) < _SMALLEST, _SMALLEST, 1 - depth)
 
     def total(self, rows: Array) -> Array:
-        return jnp.prod(rows, axis=0)
+        return product(rows)
 
     def replaced(self, total: Array, old: Array, new: Array) -> Array:
         return total * (new / old)

@@ -160,11 +160,12 @@ def continuous_length(size: Size, settings: Settings) -> Length:
 
 def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Schedule:
     turns: Any = np.array(TURNS, np.int32)
-    lanes = min(continuous_width(size, settings).lanes, 2 * settings.capacity)
+    width = continuous_width(size, settings)
+    shape = min(width.lanes, 2 * settings.capacity), width.together
     kinds = Walk(), Births(), Pairs()
-    blocks = [Block(SpinMoves(kinds, turns, lanes), _CYCLES, swaps=True)]
+    blocks = [Block(SpinMoves(kinds, turns, *shape), _CYCLES, swaps=True)]
     if model.has_correction:  # which judges runs of one reversible step
-        blocks = [Block(SpinMoves((kind,), turns[:1], lanes), swaps=True) for kind in kinds]
+        blocks = [Block(SpinMoves((kind,), turns[:1], *shape), swaps=True) for kind in kinds]
     blocks += _nuisance_blocks(model, settings, jumps=model.response.precessions[0].lines // 2 or 1)
     warmup = continuous_length(size, settings).warmup
     # Without hotter replicas, only the search gets an ensemble out of a trap.

@@ -32,6 +32,7 @@ class Width(NamedTuple):
     lanes: int  # the changes proposed in one step
     ensembles: int
     defects: int  # in a batch
+    together: bool = False  # a step's changes are judged all at once, and not in turn
 
 
 def replica_bytes(points: int, slots: int, lanes: int) -> int:
@@ -52,4 +53,4 @@ def width_for(
     room = int(_MEMORY_SHARE * device.bytes_each / (rungs * replica_bytes(points, slots, lanes)))
     each = max(1, min(to_fill, room))
     ensembles = ensembles or max(least, device.number * min(each, _MOST_ENSEMBLES_EACH))
-    return Width(lanes, ensembles, max(1, device.number * each // ensembles))
+    return Width(lanes, ensembles, max(1, device.number * each // ensembles), together=True)

@@ -4,7 +4,7 @@ One kernel serves NumPy in float64 on the host and JAX in float32 on the device.
 arccos and no divisor that can vanish, so it is smooth on resonance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -81,26 +81,30 @@ class Axes(NamedTuple):
         detuning_0 = (extra_0 * (larmor_khz + z_0) + across_0) / (f_0 + larmor_khz)
         detuning_1 = (extra_1 * (larmor_khz + z_1) + across_1) / (f_1 + larmor_khz)
         cross = y_0 * z_1 - z_0 * y_1, z_0 * x_1 - x_0 * z_1, x_0 * y_1 - y_0 * x_1
-        m_x_squared = sum(part * part for part in cross) / (f_0 * f_1) ** 2
-        m_z = (x_0 * x_1 + y_0 * y_1 + z_0 * z_1) / (f_0 * f_1)
+        inverse = 1 / (f_0 * f_1)  # XLA compiles a kernel for each quotient that is used twice
+        m_x_squared = sum(part * part for part in cross) * inverse**2
+        m_z = (x_0 * x_1 + y_0 * y_1 + z_0 * z_1) * inverse
         detuning_1 = xp.where(m_z < 0, -f_1 - larmor_khz, detuning_1)
         return cls(
             detuning_0 + detuning_1,
             detuning_1 - detuning_0,
             m_x_squared,
             m_x_squared / (1 + xp.abs(m_z)),
-            z_0 / f_0 + xp.where(m_z < 0, -z_1, z_1) / f_1,
+            (z_0 * f_1 + xp.where(m_z < 0, -z_1, z_1) * f_0) * inverse,
         )
 
 
-def _resonance(axes: Axes, precession: Precession, shift_khz: Any) -> tuple[Any, Any]:
-    """4 sin²(α/2) sin²(β/2), and 4 cos²(φ/2), which nears zero in a dip."""
-    half_sum = 0.5 * (axes.sum_khz + axes.shift_gain * shift_khz)
-    cos_sum = _cos_turns(precession.larmor_turns + half_sum * precession.tau_ms)
+def _resonances(
+    axes: Axes, precession: Precession, shifts_khz: Sequence[Any]
+) -> Iterator[tuple[Any, Any]]:
+    """For each shift: 4 sin²(α/2) sin²(β/2), and 4 cos²(φ/2), which nears zero in a dip."""
     cos_difference = _cos_turns(0.5 * axes.difference_khz * precession.tau_ms)
-    tilt, tiny = axes.one_minus_m_z, np.finfo(cos_sum.dtype).eps ** 2
-    off = (4 - 2 * tilt) * cos_sum**2 + (2 * tilt * cos_difference**2 + tiny)
-    return (cos_difference - cos_sum) ** 2, off
+    tilt, tiny = 2 * axes.one_minus_m_z, np.finfo(cos_difference.dtype).eps ** 2
+    least = tilt * cos_difference**2 + tiny
+    for shift in shifts_khz:
+        half_sum = 0.5 * (axes.sum_khz + axes.shift_gain * shift)
+        cos_sum = _cos_turns(precession.larmor_turns + half_sum * precession.tau_ms)
+        yield (cos_difference - cos_sum) ** 2, (4 - tilt) * cos_sum**2 + least
 
 
 def _rotation(off: Any, precession: Precession) -> Any:
@@ -123,12 +127,6 @@ def _rotation(off: Any, precession: Precession) -> Any:
     return y
 
 
-def _line(axes: Axes, precession: Precession, shift_khz: Any) -> tuple[Any, Any]:
-    """As a numerator and a denominator."""
-    sines, off = _resonance(axes, precession, shift_khz)
-    return sines * _rotation(off, precession), off
-
-
 def line_depth(axes: Axes, precession: Precession, shifts_khz: Sequence[Any] = (0.0,)) -> Any:
     """The dip depth 1 − M, averaged over shifts of both frequencies along the field.
 
@@ -139,7 +137,8 @@ def line_depth(axes: Axes, precession: Precession, shifts_khz: Sequence[Any] = (
 
     where g is sin for even N and cos for odd N.
     """
-    (total, off), *others = (_line(axes, precession, shift) for shift in shifts_khz)
+    lines = _resonances(axes, precession, shifts_khz)
+    (total, off), *others = ((sines * _rotation(off, precession), off) for sines, off in lines)
     if others:
         total = total + off * sum(above / below for above, below in others)
     # XLA repeats whatever follows the last division in every kernel that uses the result.
@@ -164,7 +163,7 @@ def depth(nucleus: Nucleus, precession: Precession) -> Any:
 def blurred_depth(nucleus: Nucleus, precession: Precession) -> Any:
     """Roughly 1 − M, with its fringes averaged out, so that a coarse grid can find a spin."""
     axes = Axes.of(precession.hyperfine_fields(nucleus), precession.larmor_khz)
-    sines, off = _resonance(axes, precession, 0.0)
+    sines, off = next(_resonances(axes, precession, (0.0,)))
     pulses = precession.most_pulses if precession.pulses is None else precession.pulses
     return axes.m_x_squared * sines / (2 / (1.0 * pulses) ** 2 + off)
 

@@ -171,14 +171,11 @@ def drift(problem, start, end):
 
 @eqx.filter_jit
 def _transitions(move, model, points, betas, uniforms):
-    def one_chain(point, beta, uniform):
-        state = State(point, *model.evaluate(point), jnp.zeros(()))
-        context = Context(None, uniform[1:], beta, jnp.asarray(STEP_SCALE), None)
-        state, outcome = move.transition(context, uniform[0], state, model)
-        site = model.record(state).get("site")
-        return state.point, site, state.log_likelihood, outcome
-
-    return jax.vmap(one_chain)(points, betas, uniforms)
+    states = State(points, *jax.vmap(model.evaluate)(points), 0 * betas)
+    contexts = Context(None, uniforms[:, 1:], betas, STEP_SCALE + 0 * betas, None)
+    states, outcome = move.transitions(contexts, uniforms[:, 0], states, model)
+    sites = jax.vmap(model.record)(states).get("site")
+    return states.point, sites, states.log_likelihood, outcome
 
 
 def moved(name, move, repeats=1, point=None):

@@ -55,27 +55,35 @@ def smallest(keys: Float[Array, " slot"], count: int) -> tuple[Array, Int[Array,
 
 def exchanged(
     slots: Slots, index: Array, goes: Array, items: Item, comes: Array
-) -> tuple[Slots, Int[Array, " lane"]]:
-    """Without the spins that go and with those that come, and where those went: past the last
-    slot for one that does not come."""
+) -> tuple[Slots, Int[Array, " slot"]]:
+    """Without the spins that go and with those that come, and the lane from which each slot was
+    filled: −1 if from none."""
     number = jnp.arange(slots.capacity, dtype=jnp.int32)
     free = ~slots.mask | (goes[:, None] & (index[:, None] == number)).any(axis=0)
-    # A triangular product is one operation, where a cumulative sum is several.
-    free_before = (jnp.tri(free.size, k=-1) @ (1.0 * free)).astype(jnp.int32)
-    turn = (jnp.tri(comes.size, k=-1) @ (1.0 * comes)).astype(jnp.int32)
-    takes = comes[:, None] & free & (turn[:, None] == free_before)
-    place = jnp.min(jnp.where(takes, number, slots.capacity), axis=1)
-    taken, source = (
-        takes.any(axis=0),
-        jnp.max(jnp.where(takes.T, jnp.arange(comes.size), 0), axis=1),
-    )
+    free_before, turn = _before(free), _before(comes)
+    takes = free[:, None] & comes & (free_before[:, None] == turn)
+    source = jnp.max(jnp.where(takes, jnp.arange(comes.size, dtype=jnp.int32), -1), axis=1)
+    taken, arrivals = source >= 0, turn[-1] + comes[-1]
     values = {
-        name: jnp.where(taken, items[name][source], old) for name, old in slots.values.items()
+        name: jnp.where(taken, at_lanes(items[name], source), old)
+        for name, old in slots.values.items()
     }
-    arrivals = comes.sum(dtype=jnp.int32)
-    held, count = (
-        ~free | taken,
-        slots.capacity - free.sum(dtype=jnp.int32) + arrivals,
-    )
+    count = slots.capacity - free_before[-1] - free[-1] + arrivals
     empty_before = jnp.maximum(free_before - arrivals, 0)
-    return Slots(values, jnp.where(held, number - empty_before, count + empty_before), count), place
+    rank = jnp.where(~free | taken, number - empty_before, count + empty_before)
+    return Slots(values, rank, count), source
+
+
+def _before(flags: Bool[Array, " entry"]) -> Int[Array, " entry"]:
+    """How many are set before each. A masked sum is one operation, where cumsum is several."""
+    return jnp.sum(flags & jnp.tri(flags.size, k=-1, dtype=bool), axis=1, dtype=jnp.int32)
+
+
+def at_lanes(values: Array, source: Int[Array, " slot"]) -> Array:
+    return values.at[jnp.maximum(source, 0)].get(mode="promise_in_bounds")
+
+
+def with_rows(rows: Array, slots: Slots, source: Int[Array, " slot"], new_rows: Array) -> Array:
+    """The slots' rows after `exchanged`. A scatter would become a loop on a CPU."""
+    kept = jnp.where(slots.mask[:, None], rows, 1.0)
+    return jnp.where(source[:, None] >= 0, at_lanes(new_rows, source), kept)

@@ -13,6 +13,7 @@ from its prior, and so cancels. A change stays in its window, so no window sees 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hmcjax.mcmc.engine import Context, Point, Slots, reflect, select, uniform_index
@@ -27,8 +28,8 @@ _TINY = 1e-30
 
 
 def _pick(weights: Float[Array, " slot"], uniform: Array) -> Int[Array, ""]:
-    running = jnp.matmul(jnp.tri(weights.size), weights, precision=jax.lax.Precision.HIGHEST)
-    return jnp.sum(running[:-1] < uniform * running[-1], dtype=jnp.int32)
+    running = jnp.matmul(weights, np.tri(weights.size).T, precision=jax.lax.Precision.HIGHEST)
+    return jnp.sum(running < uniform * running[-1], dtype=jnp.int32)
 
 
 def _pair_change(

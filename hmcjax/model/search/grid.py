@@ -81,15 +81,15 @@ class Grid(eqx.Module):
         precision = search_precision(model, params, cache)
         power, overlap = precision * coherent**2, precision * coherent * residual
         per_power = ("amplitude" in model.nuisance.inferred) / (power.sum() + 1e-30)
-        linear = power * overlap.sum() * per_power - overlap
+        weights = jnp.stack([power * overlap.sum() * per_power - overlap, power])
 
         def score(number: Array, found: Array) -> Array:
             first, step, arc, kind = self.strips[number]
             detuning, isotope = first + step * jnp.arange(_STRIP), kind.astype(jnp.int32)
             nuclei = Nucleus(*resolution.couplings(detuning[:, None], arc, isotope))
             depth = blurred_depth(nuclei, model.response.precession(isotope))
-            slope, mean = jnp.stack([linear, power]) @ depth.T
-            curvature = power @ (depth * depth).T - mean**2 * per_power + 1e-6
+            slope, mean = (depth * weights[:, None]).sum(axis=2)
+            curvature = (depth * depth * power).sum(axis=1) - mean**2 * per_power + 1e-6
             size = jnp.clip(slope / curvature, *_DEPTH_RANGE)
             gain = size * (slope - 0.5 * size * curvature) - log_rarity(detuning)
             gain = gain.reshape(_PEAKS_PER_STRIP, -1)

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from hmcjax.mcmc.engine import Point, open_uniform, select, uniform_index
+from hmcjax.mcmc.engine import Point, select, uniform_index
 from hmcjax.model.lines import LINES
-from hmcjax.model.moves.changes import exchanged, smallest
+from hmcjax.model.moves.changes import exchanged, smallest, with_rows
 from hmcjax.model.moves.walk import logistic
+from hmcjax.model.product import product
 from hmcjax.model.search.window import Trial, Window, search_precision
 from hmcjax.model.spin_model import Cache, SpinModel
 from hmcjax.physics.coherence import blurred_depth
@@ -123,7 +124,7 @@ def _restarts(window: Window, anchor: Anchor, old: Trial, uniform: Array) -> tup
             old.site,
         )
         rows = 1 - trial.present[:, None] * window.dips(trial.spins, trial.site)
-        coherent = window.background * jnp.prod(rows, axis=0)
+        coherent = window.background * product(rows)
         dropped = trial.present.sum() < old.present.sum()
         readout = jnp.zeros(2)
         for turn, chance in enumerate(jnp.where(dropped | (boldness == 0), *_ADDITIONS)):
@@ -176,7 +177,7 @@ def _windows(
 ) -> tuple[Window, Window]:
     """The window on all points, and on those that matter most to it."""
     params, data, resolution = point.params, model.data, model.response.resolution
-    own = jnp.prod(jnp.where(old.present[:, None], cache.rows[index], 1.0), axis=0)
+    own = product(jnp.where(old.present[:, None], cache.rows[index], 1.0))
     inferred = model.nuisance.inferred
     fixed = ["amplitude" not in inferred, "offset" not in inferred or data.count.size > 1]
     whole = Window(
@@ -213,13 +214,17 @@ def _windows(
     return whole, Window._make((model, anchor.isotope, *part, whole.stiffness + pinned))
 
 
+def refit_uniforms(model: SpinModel) -> int:
+    own = _OWN_UNIFORMS * (_CANDIDATES + len(_BOLDNESS) * (MEMBERS + 1))
+    return model.prior.capacity + model.data.signal.size + own
+
+
 def refit(
-    model: SpinModel, point: Point, cache: Cache, anchor: Anchor, key: PRNGKeyArray
+    model: SpinModel, point: Point, cache: Cache, anchor: Anchor, uniform: Array
 ) -> tuple[Point, Cache]:
     """The point and its cache, with the window at `anchor` replaced if that fits better."""
     slots, cuts = point.slots, (point.slots.capacity, point.slots.capacity + cache.total.size)
-    needed = cuts[1] + _OWN_UNIFORMS * (_CANDIDATES + len(_BOLDNESS) * (MEMBERS + 1))
-    by_slot, by_point, rest = jnp.split(open_uniform(key, (needed,)), cuts)
+    by_slot, by_point, rest = jnp.split(uniform, cuts)
     index, old = _members(model, point, anchor, by_slot)
     whole, window = _windows(model, point, cache, anchor, old, index, by_point)
     old = old._replace(spins=window.tidy(old.spins))
@@ -232,16 +237,16 @@ def refit(
 
     items = window.item(new.spins, new.site)
     rows = jax.vmap(model.row_of, (0, 0, None))(items, new.present, point.params)
-    own = jnp.prod(jnp.where(old.present[:, None], cache.rows[index], 1.0), axis=0)
-    total = cache.total / own * jnp.prod(rows, axis=0)
+    own = product(jnp.where(old.present[:, None], cache.rows[index], 1.0))
+    total = cache.total / own * product(rows)
     params = model.nuisance.rescaled(point.params, 1 + readout[0], readout[1])
     changed = cache._replace(total=total, gain=cache.gain * (1 + readout[0]))
     changed = changed._replace(above_offset=cache.above_offset - readout[1])
     gain = whole.misfit(model.residual(cache)) - whole.misfit(model.residual(changed))
 
-    moved, place = exchanged(slots, index, old.present, items, new.present)
+    moved, source = exchanged(slots, index, old.present, items, new.present)
     count = slots.count + new.present.sum() - old.present.sum()
     better = (gain + worth[best] > worth[-1]) & (count <= slots.capacity) & (readout[0] > -0.9)
     point, cache = select(better, (Point(moved, params), changed), (point, cache))
-    place = jnp.where(better, place, slots.capacity)
-    return point, cache._replace(rows=cache.rows.at[place].set(rows, mode="drop"))
+    rows = with_rows(cache.rows, point.slots, jnp.where(better, source, -1), rows)
+    return point, cache._replace(rows=rows)

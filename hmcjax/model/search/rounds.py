@@ -12,7 +12,7 @@ from hmcjax.model.moves.changes import smallest
 from hmcjax.model.search.adoption import adopt
 from hmcjax.model.search.grid import Grid, Peaks, log_rarity
 from hmcjax.model.search.narrow_dips import with_narrow_dips
-from hmcjax.model.search.refit import Anchor, dip_width_khz, numbers_of, refit
+from hmcjax.model.search.refit import Anchor, dip_width_khz, numbers_of, refit, refit_uniforms
 from hmcjax.model.spin_model import Cache, SpinModel
 
 _LEAST_GAIN = 2.0
@@ -28,7 +28,9 @@ class WindowSearch(Search):
     grid: Grid
     windows: Int[Array, ""]  # in a round
     share: float  # of warm-up; the rest lets the draws forget the optimum
-    fine: bool = eqx.field(static=True)  # a factor's dips are too narrow for the moves to find
+    # With many narrow dips the moves cannot find a factor's, and an ensemble has no hotter replicas
+    # to get it out of a trap. Only then do ensembles adopt from each other.
+    fine: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: SpinModel, windows: int, share: float, fine: bool) -> "WindowSearch":
@@ -42,11 +44,11 @@ class WindowSearch(Search):
 
     def shares(self, progress: float) -> bool:
         # Ensembles first search alone, and at the end have time to drift apart again.
-        return self.share / 2 <= progress < _LAST_ADOPTION
+        return self.fine and self.share / 2 <= progress < _LAST_ADOPTION
 
     def adopt(self, point: Point, other: Point, target: SpinModel) -> Point:
         with jax.default_matmul_precision("highest"):
-            return adopt(target, point, other)
+            return adopt(target, point, other) if self.fine else point
 
     def improve(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
         # An accelerator's products are otherwise too coarse for normal equations.
@@ -62,15 +64,17 @@ class WindowSearch(Search):
 
         def one_window(number: Array, carry: tuple[Point, Cache, Array]) -> tuple:
             point, cache, gain = carry
-            own_key, refit_key = jax.random.split(jax.random.fold_in(key, number))
             slots, best = point.slots, jnp.argmax(gain)
+            needed = slots.capacity + refit_uniforms(target)
+            uniform = open_uniform(jax.random.fold_in(key, number), (needed,))
+            by_slot, rest = jnp.split(uniform, [slots.capacity])
             peak = Anchor(
                 *(x[best] for x in (peaks.detuning, peaks.spacing, peaks.arc, peaks.isotope))
             )
 
             numbers, isotopes = numbers_of(target, point), target.spin.isotope(slots.values)
             turn = jnp.minimum(numbers[:, 1] / resolution.dip_khz[isotopes, 1], 2.0)
-            slot = jnp.argmax(slots.mask * turn**2 / -jnp.log(open_uniform(own_key, turn.shape)))
+            slot = jnp.argmax(slots.mask * turn**2 / -jnp.log(by_slot))
             width = dip_width_khz(target, numbers[slot, 1], isotopes[slot])
             found = Anchor(numbers[slot, 0], width, numbers[slot, 1], isotopes[slot])
 
@@ -78,7 +82,7 @@ class WindowSearch(Search):
             reach = dip_width_khz(target, peak.arc, peak.isotope) + peak.spacing + peaks.spacing
             tried = at_peak & (jnp.abs(peaks.detuning - peak.detuning) < reach)
             anchor = select(at_peak, peak, found)
-            return *refit(target, point, cache, anchor, refit_key), jnp.where(tried, 0.1, 1) * gain
+            return *refit(target, point, cache, anchor, rest), jnp.where(tried, 0.1, 1) * gain
 
         point = jax.lax.fori_loop(0, self.windows, one_window, (point, cache, peaks.gain))[0]
         if HINTS not in point.params:

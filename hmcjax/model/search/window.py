@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hmcjax.mcmc.engine import Item
+from hmcjax.mcmc.engine import Item, select
 from hmcjax.model.lines import LINES
+from hmcjax.model.product import product
 from hmcjax.model.spin_model import Cache, Params, SpinModel
 from hmcjax.physics.coherence import depth
 from hmcjax.physics.precession import Nucleus, Precession
@@ -138,41 +140,38 @@ class Window(NamedTuple):
         count, free = trial.present.size, 4 if self.precession.lines == 4 else 2
         probes = _PROBE * self.cell * jnp.eye(free + 1, 4, k=-1)
         alone = jnp.eye(count, dtype=bool)[:, :, None]
-        damping = jnp.append(jnp.full(count * free, 2.0), self.stiffness)
+        # Each spin has a column for each probe, as joining columns would not vectorise. The spare
+        # first ones stand for the amplitude, the offset and the residual.
+        column = np.arange(count * (free + 1)).reshape(count, -1)
+        of_readout = np.eye(column.size)[column[:2, 0]]
+        damping = 2.0 + (self.stiffness - 2.0) @ of_readout
+        is_unknown = np.isin(column, [*column[:2, 0], *column[:, 1:].flat]).ravel()
 
         def iterate(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
             spins, readout, best = carry
             dips = self.dips(spins[:, None] + probes, trial.site[:, None])
             rows = 1 - trial.present[:, None, None] * dips
-            others = self.background * _product(jnp.where(alone, 1.0, rows[:, None, 0]))
+            others = self.background * product(jnp.where(alone, 1.0, rows[:, None, 0]))
             coherent = others[0] * rows[0, 0]
             residual = self.above_offset - readout[1] - (1 + readout[0]) * coherent
             misfit = self.misfit(residual) + 0.5 * self.stiffness @ readout**2
-            best = jax.tree.map(
-                lambda new, old: jnp.where(misfit < best[1], new, old),
-                (spins, misfit, readout),
-                best,
-            )
-            slopes = (1 + readout[0]) / _PROBE * others[:, None] * (rows[:, 1:] - rows[:, :1])
-            parts = [slopes.reshape(count * free, -1), coherent[None], 1 + 0 * coherent[None]]
-            columns = jnp.concatenate([*parts, residual[None]]) * jnp.sqrt(self.precision(residual))
+            best = select(misfit < best[1], (spins, misfit, readout), best)
+            columns = (1 + readout[0]) / _PROBE * others[:, None] * (rows - rows[:, :1])
+            for number, values in zip(column[:, 0], (coherent, 1.0, residual), strict=False):
+                columns = jnp.where((column == number)[..., None], values, columns)
+            columns = (columns * jnp.sqrt(self.precision(residual))).reshape(column.size, -1)
             sums = columns @ columns.T
-            curvature = sums[:-1, :-1] + jnp.diag(damping + 0.01 * jnp.diag(sums)[:-1])
-            gradient = sums[:-1, -1].at[-2:].add(-self.stiffness * readout)
+            curvature = sums * np.outer(is_unknown, is_unknown)
+            curvature += np.eye(column.size) * (damping + 0.01 * curvature)
+            pull = (self.stiffness * readout) @ of_readout
+            gradient = is_unknown * sums[column[2, 0]] - pull
             step = jnp.nan_to_num(jax.scipy.linalg.solve(curvature, gradient, assume_a="pos"))
-            own = step[:-2].reshape(count, free)
+            step = step.reshape(column.shape)
+            own = step[:, 1:]
             own /= jnp.maximum(1, jnp.abs(own).max(axis=1, keepdims=True) / _LONGEST_STEP)
             spins = self.tidy(spins + self.cell * jnp.pad(own, ((0, 0), (0, 4 - free))))
-            return (spins, readout + step[-2:], best), None
+            return (spins, readout + step[:2, 0], best), None
 
         start = trial.spins, readout, (trial.spins, jnp.full((), jnp.inf), readout)
         (_, _, (spins, misfit, readout)), _ = jax.lax.scan(iterate, start, length=_ITERATIONS)
         return trial._replace(spins=spins), misfit, readout
-
-
-def _product(rows: Array) -> Array:
-    """Over a short first axis, written out so that it fuses with what is around it."""
-    total = rows[0]
-    for row in rows[1:]:
-        total = total * row
-    return total
