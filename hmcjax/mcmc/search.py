@@ -16,8 +16,11 @@ class Search(eqx.Module):
     """Each replica searches on its own, before each chunk of warm-up."""
 
     @abc.abstractmethod
-    def improve(self, key: PRNGKeyArray, point: Point, target: Any) -> Point:
-        """One round, from one point. The result must have a prior density above zero."""
+    def improve(self, keys: PRNGKeyArray, points: Point, target: Any) -> Point:
+        """One round for each replica, which is the first axis of `keys` and `points`.
+
+        The results must have a prior density above zero.
+        """
 
     @abc.abstractmethod
     def rounds(self, progress: float) -> int:
@@ -51,7 +54,7 @@ def explore(
 
     def one_round(number: Array, flat: Point) -> Point:
         own = jax.vmap(jax.random.fold_in)(roots, number * replicas + places)
-        moved = jax.vmap(search.improve, (0, 0, None))(own, flat, target)
+        moved = search.improve(own, flat, target)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, flat)
 
     flat, offered = jax.tree.map(

@@ -1,5 +1,7 @@
 """A round of the search: score the whole plane, then refit one window after another."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -50,45 +52,56 @@ class WindowSearch(Search):
         with jax.default_matmul_precision("highest"):
             return adopt(target, point, other) if self.fine else point
 
-    def improve(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
+    def improve(self, keys: PRNGKeyArray, points: Point, target: SpinModel) -> Point:
+        def begin(key: PRNGKeyArray, point: Point) -> tuple[Point, Cache, Peaks]:
+            cache = target.evaluate(point)[1]
+            if self.fine and target.sharp_names:
+                own_key = jax.random.fold_in(key, self.windows)
+                point, cache = with_narrow_dips(target, point, cache, own_key)
+            return point, cache, self.grid.peaks(target, point.params, cache)
+
+        # The loop stands outside the map over replicas, where JAX traces it only once.
+        def each_replica(number: Array, carry: tuple[Point, Cache, Array]) -> tuple:
+            return jax.vmap(partial(_one_window, target, number))(keys, peaks, *carry)
+
         # An accelerator's products are otherwise too coarse for normal equations.
         with jax.default_matmul_precision("highest"):
-            return self._round(key, point, target)
+            points, caches, peaks = jax.vmap(begin)(keys, points)
+            start = points, caches, peaks.gain
+            points = jax.lax.fori_loop(0, self.windows, each_replica, start)[0]
+        if HINTS not in points.params:
+            return points
+        found = jax.vmap(partial(_hints, target))(points, peaks)
+        return points.with_params(**{HINTS: points.params[HINTS].at[:, BROAD_HINTS:].set(found)})
 
-    def _round(self, key: PRNGKeyArray, point: Point, target: SpinModel) -> Point:
-        cache = target.evaluate(point)[1]
-        if self.fine and target.sharp_names:
-            key, own_key = jax.random.split(key)
-            point, cache = with_narrow_dips(target, point, cache, own_key)
-        peaks, resolution = self.grid.peaks(target, point.params, cache), target.response.resolution
 
-        def one_window(number: Array, carry: tuple[Point, Cache, Array]) -> tuple:
-            point, cache, gain = carry
-            slots, best = point.slots, jnp.argmax(gain)
-            needed = slots.capacity + refit_uniforms(target)
-            uniform = open_uniform(jax.random.fold_in(key, number), (needed,))
-            by_slot, rest = jnp.split(uniform, [slots.capacity])
-            peak = Anchor(
-                *(x[best] for x in (peaks.detuning, peaks.spacing, peaks.arc, peaks.isotope))
-            )
+def _one_window(
+    model: SpinModel,
+    number: Array,
+    key: PRNGKeyArray,
+    peaks: Peaks,
+    point: Point,
+    cache: Cache,
+    gain: Array,
+) -> tuple[Point, Cache, Array]:
+    """`gain` is that of the peaks, lowered where they have been tried."""
+    slots, best = point.slots, jnp.argmax(gain)
+    needed = slots.capacity + refit_uniforms(model)
+    uniform = open_uniform(jax.random.fold_in(key, number), (needed,))
+    by_slot, rest = jnp.split(uniform, [slots.capacity])
+    peak = Anchor(*(x[best] for x in (peaks.detuning, peaks.spacing, peaks.arc, peaks.isotope)))
 
-            numbers, isotopes = numbers_of(target, point), target.spin.isotope(slots.values)
-            turn = jnp.minimum(numbers[:, 1] / resolution.dip_khz[isotopes, 1], 2.0)
-            slot = jnp.argmax(slots.mask * turn**2 / -jnp.log(by_slot))
-            width = dip_width_khz(target, numbers[slot, 1], isotopes[slot])
-            found = Anchor(numbers[slot, 0], width, numbers[slot, 1], isotopes[slot])
+    numbers, isotopes = numbers_of(model, point), model.spin.isotope(slots.values)
+    turn = jnp.minimum(numbers[:, 1] / model.response.resolution.dip_khz[isotopes, 1], 2.0)
+    slot = jnp.argmax(slots.mask * turn**2 / -jnp.log(by_slot))
+    width = dip_width_khz(model, numbers[slot, 1], isotopes[slot])
+    found = Anchor(numbers[slot, 0], width, numbers[slot, 1], isotopes[slot])
 
-            at_peak = (number % 2 == 0) & (gain[best] > _LEAST_GAIN) | (slots.count < 2)
-            reach = dip_width_khz(target, peak.arc, peak.isotope) + peak.spacing + peaks.spacing
-            tried = at_peak & (jnp.abs(peaks.detuning - peak.detuning) < reach)
-            anchor = select(at_peak, peak, found)
-            return *refit(target, point, cache, anchor, rest), jnp.where(tried, 0.1, 1) * gain
-
-        point = jax.lax.fori_loop(0, self.windows, one_window, (point, cache, peaks.gain))[0]
-        if HINTS not in point.params:
-            return point
-        hints = point.params[HINTS].at[BROAD_HINTS:].set(_hints(target, point, peaks))
-        return point.with_params(**{HINTS: hints})
+    at_peak = (number % 2 == 0) & (gain[best] > _LEAST_GAIN) | (slots.count < 2)
+    reach = dip_width_khz(model, peak.arc, peak.isotope) + peak.spacing + peaks.spacing
+    tried = at_peak & (jnp.abs(peaks.detuning - peak.detuning) < reach)
+    anchor = select(at_peak, peak, found)
+    return *refit(model, point, cache, anchor, rest), jnp.where(tried, 0.1, 1) * gain
 
 
 def _hints(model: SpinModel, point: Point, peaks: Peaks) -> Hints:
