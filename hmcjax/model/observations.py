@@ -98,18 +98,19 @@ class Observations(eqx.Module):
             return lambda r: jnp.sum(power * self.per_trace(jnp.log(1 + new(r) ** 2 * spread)))
 
         # The default fit spends most of its time here. Slices vectorise on CPUs where a shift does
-        # not, so the first point is left for last, and the last slice starts one point early.
+        # not, so the last slice starts one point early, and the first point takes that place.
         size, carried = self.signal.size // _TERMS_PER_LOG, correlation * self.follows
         starts = [1 + size * n for n in range(_TERMS_PER_LOG - 1)] + [self.signal.size - size]
-        spreads = [spread[start : start + size] for start in starts]
-        spreads[-1] = spreads[-1] * (jnp.arange(size) > 0)
 
         def folded(residual: Array) -> Float[Array, ""]:
-            product = jnp.ones(size)
-            for start, own in zip(starts, spreads, strict=True):
+            terms = []
+            for start in starts:
                 here, before = slice(start, start + size), slice(start - 1, start - 1 + size)
-                product *= 1 + own * (residual[here] - carried[here] * residual[before]) ** 2
-            return power[0] * (jnp.log(product).sum() + jnp.log(1 + spread[0] * residual[0] ** 2))
+                terms.append(
+                    spread[here] * (residual[here] - carried[here] * residual[before]) ** 2
+                )
+            terms[-1] = jnp.where(jnp.arange(size) > 0, terms[-1], spread[0] * residual[0] ** 2)
+            return power[0] * jnp.log(math.prod(1 + term for term in terms)).sum()
 
         return folded
 

@@ -50,16 +50,16 @@ def _count_term(log_count: Array, count: Array, growth: Array) -> Array:
 def in_turn(
     fit: Fit, start: Standing, offers: Offers, log_count: Array, paired: Bool[Array, ""]
 ) -> Verdict:
-    lanes = offers.growth.size
+    lanes, terms = offers.growth.size, jnp.stack([offers.margins, offers.growth], axis=1)
 
     def one_turn(lane: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # Each further array would cost a kernel in every turn, so one vector holds the lanes'
         # fates, then the fit, and then the number of spins.
         total, numbers = carry
         partner = jnp.where(paired, _at(offers.ratios, lane + lanes // 2), 1.0)
-        new_total, growth = total * _at(offers.ratios, lane) * partner, _at(offers.growth, lane)
+        new_total, (margin, growth) = total * _at(offers.ratios, lane) * partner, _at(terms, lane)
         new, old, count = fit(new_total), numbers[-2], numbers[-1].astype(jnp.int32)
-        margin = _at(offers.margins, lane) + _count_term(log_count, count, growth)
+        margin += _count_term(log_count, count, growth.astype(jnp.int32))
         fate, entry = _fate(margin, start.beta, old, new), jnp.arange(lanes + 2)
         changed = jnp.where(entry == lanes, new, count + growth)
         numbers = jnp.where((fate == ACCEPTED) & (entry >= lanes), changed, numbers)
