@@ -21,6 +21,7 @@ import hmcjax
 from benchmarks import scores
 from benchmarks.baths import Case
 from benchmarks.harness import published, write_json
+from benchmarks.probe import AS_GPU
 from benchmarks.releases import CURRENT, Release
 from hmcjax.mcmc.diagnostics import effective_size, r_hat
 
@@ -142,7 +143,8 @@ class Commands:
         """The fit of a published trace, which is told only the pulses and the field."""
         pulses, gauss = MEASUREMENTS[file]
         words = "fit", published(file), "--pulses", pulses, "--field", gauss, "--seed", seed
-        return self.run(release, f"{Path(file).stem}-seed-{seed}", *words, *options)
+        name = f"{Path(file).stem}-seed-{seed}" + "-as-gpu" * (AS_GPU in options)
+        return self.run(release, name, *words, *options)
 
     def simulated(self, name: str, case: Case, *options: Any, release: Release = CURRENT) -> Timed:
         path = case.write(self.root / "traces" / f"{name}.csv")

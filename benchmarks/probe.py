@@ -1,6 +1,8 @@
 """Run an hmcjax command, and count the compiled operations that it ran one after another.
 
-    python -P benchmarks/probe.py RESULT.json fit TRACE ...
+    python -P benchmarks/probe.py RESULT.json [--as-gpu] fit TRACE ...
+
+With --as-gpu the fit takes the width and the form that one GPU would get, whatever it runs on.
 
 It runs under the Python of any release, so it imports nothing from the other benchmarks. It notes
 each call of the sampler's compiled programs, and reads their optimised HLO once the command is
@@ -32,6 +34,7 @@ _COMPUTATION = re.compile(r"^(ENTRY )?%?([\w.\-]+) [^\n]*\{\n(.*?)^\}", re.MULTI
 _INSTRUCTION = re.compile(r"([\w.\-]+) = .*? ([a-z][a-z\-]*)\(")
 _CALLED = re.compile(r"(?:body|condition|to_apply|calls|\w+_computations?)=(\{[^}]*\}|%?[\w.\-]+)")
 _TRIPS = re.compile(r'known_trip_count"?:\{"?n"?:"?(\d+)')
+AS_GPU, _GPU_BYTES = "--as-gpu", 16e9
 _PROFILED_SECONDS, _MOST_PROFILED_STEPS = 0.5, 20
 
 
@@ -191,8 +194,16 @@ def peak_memory_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
+def describe_gpu() -> None:
+    device = importlib.import_module("hmcjax.model.width").Device
+    device.present = lambda: device("gpu", 1, _GPU_BYTES)
+
+
 def main() -> None:
     path = Path(sys.argv.pop(1))
+    if AS_GPU in sys.argv:
+        sys.argv.remove(AS_GPU)
+        describe_gpu()
     with watching() as programs:
         try:
             runpy.run_module("hmcjax", run_name="__main__")

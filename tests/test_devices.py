@@ -172,12 +172,12 @@ def lowered(couplings, monkeypatch, searches=False):
     return exported.mlir_module()
 
 
-@pytest.mark.parametrize(("couplings", "harmless"), [("table", 0), ("relaxed", 3)])
+@pytest.mark.parametrize(("couplings", "harmless"), [("table", 0), ("relaxed", 1)])
 def test_the_scan_lowers_for_accelerators(couplings, harmless, monkeypatch):
     module = lowered(couplings, monkeypatch)
     assert "stablehlo.while" in module and not obstacles(module)
-    # An accelerator would round any other product to TF32 or bfloat16. That is harmless in the two
-    # that count slots, and in the walk's sum of two splittings, which stays symmetric.
+    # An accelerator would round any other product to TF32 or bfloat16. That is harmless in the
+    # walk's sum of two splittings, which stays symmetric.
     products = re.findall(r"stablehlo\.dot_general.*", module)
     rounded = {product for product in products if "HIGHEST" not in product}
     assert products and len(rounded) <= harmless, rounded

@@ -10,6 +10,7 @@
   proposal       a proposal of the preset against a numba loop
   answer         the time to the right answer against Eryn
   scaling        ten times the points, ensembles and defects
+  accelerator    the operations of the default fits in a GPU's form; it runs only when named
   peaks          examples/peaks.py against Eryn; it runs only when named
 
 Run it on a machine that is doing nothing else, with the extra `benchmarks` installed and
@@ -46,9 +47,10 @@ PARTS = {
     "proposal": proposal.figures,
     "answer": answer.figures,
     "scaling": scaling.figures,
+    "accelerator": default_fit.accelerator_figures,
     "peaks": peaks.figures,
 }
-USUAL_PARTS = [part for part in PARTS if part != "peaks"]
+USUAL_PARTS = [part for part in PARTS if part not in ("accelerator", "peaks")]
 
 
 def _row(figure: Figure) -> list[str]:

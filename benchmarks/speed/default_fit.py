@@ -13,6 +13,7 @@ import pandas as pd
 from benchmarks import scores
 from benchmarks.commands import NV401, NV403, Timed
 from benchmarks.harness import data_file
+from benchmarks.probe import AS_GPU
 from benchmarks.speed.bench import Bench, Figure
 
 LAUNCH_US = 5.0  # a usual time to launch a small GPU kernel; not measured here
@@ -102,6 +103,19 @@ def short_figures(bench: Bench) -> list[Figure]:
             Figure(f"bath {number}: false spins", after.false, note=f"{after}; 0.1.0: {before}")
         )
     return rows
+
+
+def accelerator_figures(bench: Bench) -> list[Figure]:
+    """The operations of the same fits in the form that one GPU would get. A CPU runs that form
+    slowly, but stops on the same rule, and so gives the count."""
+    name, case = bench.natural(0)
+    old = bench.commands.simulated(name, case, release=bench.baseline)
+    fits = {"bath 0": (old, bench.commands.simulated(f"{name}-as-gpu", case, AS_GPU))}
+    if data_file(NV401):
+        old = bench.commands.measured(NV401, release=bench.baseline)
+        fits["nv401G"] = old, bench.commands.measured(NV401, AS_GPU)
+    parts = operation_figures, partial(mixing_figures, effective=200)
+    return [row for name, pair in fits.items() for part in parts for row in part(name, *pair)]
 
 
 def agreement_figures(tables: list[pd.DataFrame]) -> list[Figure]:

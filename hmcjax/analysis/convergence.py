@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord, is_pinned, once
-from hmcjax.analysis.spin_table import LIKELY, tabulate
+from hmcjax.analysis.spin_table import LIKELY, R_HAT_LIMIT, tabulate
 from hmcjax.mcmc.engine import (
     constant_chains,
     disagreement_warning,
@@ -17,14 +17,12 @@ from hmcjax.mcmc.engine import (
     warmup_warning,
 )
 
-R_HAT_LIMIT, FEWEST_EFFECTIVE_DRAWS = 1.05, 100  # of the log-likelihood
+FEWEST_EFFECTIVE_DRAWS = 100  # of the log-likelihood
 FEWEST_EFFECTIVE_DRAWS_OF_A_SPIN = 25  # its probability is then known to about 0.1
 _OTHER_R_HAT_LIMIT = 1.5  # among many parameters, one would pass a tight limit by chance
 # Spins too weak to see trade slowly with the distant bath, and symmetry makes azimuths equal.
 _MAY_DIFFER = ("k", "bath_strength", "azimuth_deg")
 _FEWEST_DRAWS = 20
-# A pair move rearranges two spins at once. Beyond three within a dip's width, none does.
-_CROWD_REACH_KHZ, _MOST_UNCROWDED, _CROWD_DRAWS = 1.5, 3, 100
 _MORE_EFFORT = "Sample for longer, with a larger effort (such as --effort 4)."
 
 
@@ -72,21 +70,6 @@ def slowest_spin(record: FitRecord) -> tuple[int, float] | None:
     sizes = pd.Series(table.effective_draws, table.rows.index)
     sizes = sizes[table.rows["probability"] >= LIKELY].dropna()
     return (int(sizes.idxmin()), float(sizes.min())) if len(sizes) else None
-
-
-@once
-def unsettled(record: FitRecord) -> tuple[int, ...]:
-    """The likely spins that lie in a crowd, if the ensembles fit unequally well.
-
-    Overlapping spins rearrange slowest, so that is where better modes are still to be found. The
-    ensembles may then agree on a spin only because they shared it in warm-up.
-    """
-    if not diagnose(record)["r_hat"]["log_likelihood"] > R_HAT_LIMIT:
-        return ()
-    rows, a_par = tabulate(record).rows, record.flat_draws(_CROWD_DRAWS)["a_par_khz"]
-    likely = rows["a_par_khz"][rows["probability"] >= LIKELY]
-    near = np.abs(a_par[..., None] - likely.to_numpy()) < _CROWD_REACH_KHZ
-    return tuple(likely.index[near.sum(axis=1).mean(axis=0) > _MOST_UNCROWDED].tolist())
 
 
 def _disagreements(record: FitRecord) -> list[str]:

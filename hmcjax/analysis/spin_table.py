@@ -8,18 +8,22 @@ import pandas as pd
 
 from hmcjax.analysis.peaks import find_peaks
 from hmcjax.analysis.record import FitRecord, is_pinned, once
-from hmcjax.mcmc.engine import effective_size
+from hmcjax.mcmc.engine import effective_size, r_hat
 from hmcjax.model.priors import A_PERP_ERROR_FACTOR
 from hmcjax.model.resolution import Resolution
 from hmcjax.physics.sites import Sites, gammas_of
 
 CONFIDENT, LIKELY = 0.9, 0.5
+R_HAT_LIMIT = 1.05  # of the log-likelihood
 # The draws to use, and those that peaks grow from. More than 1,000 are rarely independent.
 _THOROUGH, _QUICK = (1000, 20), (240, 4)
 _SAME_KHZ = 0.1  # couplings this close are the same: the paper's tolerance
 _SITE_ERRORS = 10 * np.array([1, A_PERP_ERROR_FACTOR])  # each holds 94% of a Cauchy error
 _STRONG_KHZ, _UNSIGNED_KHZ = 100.0, 3.0
 _NEARBY_KHZ = np.array([0.5, 3.0])
+# A pair move rearranges two spins at once. Among four or more whose dips overlap, none does. A spin
+# with under half of another's A⊥ is too weak to stand in for it.
+_CROWD_REACH_KHZ, _FEWEST_IN_A_CROWD, _RIVAL_SHARE = 1.5, 4, 0.5
 _COLUMNS = {
     "probability": float,
     "a_par_khz": float,
@@ -44,6 +48,7 @@ _COLUMNS = {
 class SpinTable:
     rows: pd.DataFrame
     disputed: np.ndarray  # (row,) sure in one ensemble, while another has nothing near it
+    unsettled: np.ndarray  # (row,) likely, but in a crowd that has not converged
     effective_draws: np.ndarray  # (row,) of its A∥, and of whether it is there
 
 
@@ -87,6 +92,11 @@ class _Spins:
         box = box[(low[1] <= a_perp[box]) & (a_perp[box] <= high[1])]
         own = box[self.isotope[box] == isotope]
         return np.bincount(self.draw[own], minlength=self.chain_of_draw.size)
+
+    def is_crowded(self, isotope: int, middle: np.ndarray) -> bool:
+        low = np.array([middle[0] - _CROWD_REACH_KHZ, _RIVAL_SHARE * middle[1]])
+        high = np.array([middle[0] + _CROWD_REACH_KHZ, np.inf])
+        return round(self.counts(isotope, low, high).mean()) >= _FEWEST_IN_A_CROWD
 
     def share_by_chain(self, draws: np.ndarray) -> np.ndarray:
         totals = np.bincount(self.chain_of_draw)
@@ -141,7 +151,9 @@ def _candidates(site: np.ndarray, sites: Sites) -> np.ndarray:
     return np.array([s for o in orbits[order][needed] for s in np.flatnonzero(sites.orbit == o)])
 
 
-def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> dict[str, Any]:
+def _describe(
+    spins: _Spins, members: np.ndarray, sites: Sites, known: int, converged: bool
+) -> dict[str, Any]:
     draw, site, isotope = spins.draw[members], spins.site[members], spins.isotope[members[0]]
     low, middle, high = np.quantile(spins.couplings[members], [0.025, 0.5, 0.975], axis=0)
     alike = spins.counts(isotope, low - _SAME_KHZ, high + _SAME_KHZ)[draw]
@@ -156,19 +168,25 @@ def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> d
     if spins.share_by_chain(draw).max() >= CONFIDENT:
         nearby = spins.counts(isotope, low - _NEARBY_KHZ, high + _NEARBY_KHZ)
         disputed = spins.share_by_chain(np.flatnonzero(nearby)).min() <= 1 - CONFIDENT
+    share, is_known = members.size / spins.chain_of_draw.size, spins.slot[members[0]] < known
+    unsettled = not (converged or is_known) and share >= LIKELY
+    unsettled = unsettled and spins.is_crowded(isotope, middle)
     values = (
-        members.size / spins.chain_of_draw.size,
+        # A crowd's better arrangements may be still to come, and ensembles share theirs in warm-up.
+        # So all the draws count as one trial, in Laplace's rule of succession.
+        (share + 1) / 3 if unsettled else share,
         *(bound[axis] for axis in (0, 1) for bound in (middle, low, high)),
         sites.isotopes[isotope].name,
         max(1, np.bincount(alike).argmax()),
-        spins.slot[members[0]] < known,
+        is_known,
         on_site,
         tuple(candidates.tolist()),
         tuple(map(tuple, positions[np.isfinite(positions[:, 0])].round(3).tolist())),
         *np.quantile(spins.splitting_hz[members], [0.5, 0.025, 0.975]),
     )
-    own = {"disputed": disputed, "effective_draws": spins.effective_draws(members)}
-    return dict(zip(_COLUMNS, values, strict=True)) | own
+    marks: dict[str, Any] = {"disputed": disputed, "unsettled": unsettled}
+    marks["effective_draws"] = spins.effective_draws(members)
+    return dict(zip(_COLUMNS, values, strict=True)) | marks
 
 
 def _known(posterior: FitRecord) -> int:
@@ -188,7 +206,9 @@ def _groups(spins: _Spins, posterior: FitRecord, seed_draws: int) -> list[np.nda
 
 
 def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> SpinTable:
-    records = [_describe(spins, group, posterior.sites, _known(posterior)) for group in groups]
+    converged = not r_hat(posterior.draws["log_likelihood"]) > R_HAT_LIMIT
+    sites, known = posterior.sites, _known(posterior)
+    records = [_describe(spins, group, sites, known, converged) for group in groups]
     records.sort(
         key=lambda row: (
             -round(row["probability"], 2),
@@ -197,8 +217,8 @@ def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> Spi
     )
     rows = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
     rows.index = pd.RangeIndex(1, len(rows) + 1, name="spin")
-    disputed = np.array([row["disputed"] for row in records], dtype=bool)
-    return SpinTable(rows, disputed, np.array([row["effective_draws"] for row in records], float))
+    kinds = {"disputed": bool, "unsettled": bool, "effective_draws": float}
+    return SpinTable(rows, *(np.array([row[n] for row in records], t) for n, t in kinds.items()))
 
 
 @once

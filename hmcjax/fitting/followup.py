@@ -41,7 +41,7 @@ def trace_labels(traces: Sequence[Trace]) -> list[str]:
 
 def refit(problems: Sequence[Problem], seed: int, progress: bool) -> Iterator[Posterior]:
     """Fits from scratch, so that they owe nothing to the data that they leave out."""
-    from hmcjax.analysis.verdict import R_HAT_LIMIT
+    from hmcjax.analysis.spin_table import R_HAT_LIMIT
 
     seeds = np.random.SeedSequence(seed).generate_state(len(problems)).tolist()
     unsettled = 0

@@ -18,9 +18,9 @@ from hmcjax.mcmc.chunk import DRAWS_PER_CHUNK, Chunk, Walkers, advance
 from hmcjax.mcmc.schedule import Schedule, Tuning
 from hmcjax.mcmc.search import explore
 from hmcjax.mcmc.target import Target
+from hmcjax.xla import cpu_options
 
 MOST_CPU_DEVICES = 16
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
 EVERYWHERE = PartitionSpec()
 BY_PROBLEM = PartitionSpec("problem")
 BY_ENSEMBLE = PartitionSpec("problem", "ensemble")
@@ -72,28 +72,6 @@ def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
     return [leaf if _is_traced(leaf) else None for leaf in leaves], (structure, static)
 
 
-@functools.cache
-def _if_known(option: str, value: Any) -> dict[str, Any]:
-    """XLA's options come and go between its releases."""
-    try:
-        jax.jit(lambda: 0).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return {option: value}
-
-
-def _cpu_options(many_kernels: bool) -> dict[str, Any]:
-    # XLA's library for sums is up to ten times slower than its own code, on arrays this small.
-    options = _if_known(
-        "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    )
-    # The older emitters compile in little over half the time, but turn a scatter into a loop. They
-    # vectorise a sum as it stands, so it need not be split into several kernels.
-    if many_kernels and (older := _if_known("xla_cpu_use_fusion_emitters", False)):
-        options = options | older | _if_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
-    return CPU_OPTIONS | options
-
-
 @functools.lru_cache(maxsize=64)
 def _compiled(
     mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches: bool, many_kernels: bool
@@ -122,7 +100,7 @@ def _compiled(
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=_cpu_options(many_kernels) if on_cpu else None)
+    return jax.jit(sharded, compiler_options=cpu_options(many_kernels) if on_cpu else None)
 
 
 def _paired(walkers: Walkers, shift: int) -> Walkers:

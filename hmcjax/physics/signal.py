@@ -16,6 +16,7 @@ from hmcjax.physics.precession import Nucleus, Precession, own_frames
 from hmcjax.physics.sites import Sites
 from hmcjax.physics.splittings import lines_felt
 from hmcjax.physics.trace import Experiment, delayed
+from hmcjax.xla import older_emitters
 
 Draws = Mapping[str, np.ndarray]
 # The slot variables of a tilted fit: the bearing of `Nucleus`'s axis r, and its `in_plane_khz`.
@@ -67,13 +68,7 @@ def _device_product(precession: Precession, spins: jax.Array, shifts: jax.Array)
 
 @cache
 def _compiled_product() -> Callable[..., jax.Array]:
-    """XLA's older emitters compile it in under half the time, in the releases that have them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
-    except jax.errors.JaxRuntimeError:
-        return jax.jit(_device_product)
-    return jax.jit(_device_product, compiler_options=options)
+    return jax.jit(_device_product, compiler_options=older_emitters())
 
 
 def _product_on_device(precession: Precession, spins: np.ndarray, shifts: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hmcjax.analysis.aliases import aliases
 from hmcjax.analysis.assumptions import loses_sign
-from hmcjax.analysis.convergence import diagnose, unsettled
+from hmcjax.analysis.convergence import diagnose
 from hmcjax.analysis.misfit import misfits, suspects, unexplained, wrong_levels
 from hmcjax.analysis.own_dips import shown_rows
 from hmcjax.analysis.record import FitRecord
@@ -20,7 +20,7 @@ _ROUGH_R_HAT = 1.2
 _CAUTIONS = {
     "suspect": "may only be imitating what the model lacks",
     "disputed": "one ensemble is sure of it and another lacks it",
-    "unsettled": "in a crowd that has not converged, so another seed may not find it",
+    "unsettled": "in a crowd that has not converged, so its probability is held to 2/3 at most",
     "aliased": "other couplings fit equally",
 }
 _NAMES = {
@@ -88,8 +88,8 @@ def headline(posterior: FitRecord) -> str:
         text += f", and {len(found) - sure} likely"
     if known:
         text += f", beside {known} known"
-    if marked := int((found[found.index.isin(unsettled(posterior))] >= CONFIDENT).sum()):
-        text += f"; {marked} of the confident ones {'is' if marked == 1 else 'are'} unsettled"
+    if marked := int(tabulate(posterior).unsettled.sum()):
+        text += f"; {marked} of the likely ones {'is' if marked == 1 else 'are'} unsettled"
     if aliased := aliases(posterior)["group"].nunique():
         text += f"; the couplings of {counted(aliased, 'spin')} are ambiguous"
     if wrong_levels(posterior):
@@ -107,7 +107,7 @@ def cautions(posterior: FitRecord) -> dict[str, set[int]]:
     return {
         "suspect": set(suspects(posterior)),
         "disputed": set(table.rows.index[table.disputed]),
-        "unsettled": set(unsettled(posterior)),
+        "unsettled": set(table.rows.index[table.unsettled]),
         "aliased": set(aliases(posterior)["spin"].dropna()),
     }
 

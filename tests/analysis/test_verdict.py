@@ -188,11 +188,14 @@ def test_an_alarm_of_the_axis_check_is_a_warning_and_other_notes_are_not():
     assert only_warning(result) == alarm and repr(result).count(alarm) == 1
 
 
-def test_a_spin_in_a_crowd_is_unsettled_only_if_the_ensembles_disagree():
+def test_a_spin_in_a_crowd_is_not_confident_while_the_ensembles_disagree():
     random = np.random.default_rng(0)
-    crowd = [spin(random, centre) for centre in [(60, 30), (2, 20), (2.5, 9), (3, 14), (1.8, 5)]]
+    alone, strongest = (60, 30), (2, 50)
+    crowd = [spin(random, c) for c in [alone, strongest, (2, 20), (2.5, 12), (3, 16), (1.8, 11)]]
     agreeing, apart = posterior(crowd), posterior(crowd)
     apart.draws["log_likelihood"][0] += 10
-    assert cautions(agreeing)["unsettled"] == set()
-    assert cautions(apart)["unsettled"] == {2, 3, 4, 5}
-    assert "4 of the confident ones are unsettled" in repr(apart)
+    assert cautions(agreeing)["unsettled"] == set() and len(agreeing.spins(0.9)) == 6
+    assert cautions(apart)["unsettled"] == {3, 4, 5, 6}
+    assert apart.spins(0.9)["a_perp_khz"].round().tolist() == [alone[1], strongest[1]]
+    assert apart.spins()["probability"][2:].tolist() == pytest.approx(4 * [2 / 3], abs=0.01)
+    assert "4 of the likely ones are unsettled" in repr(apart)

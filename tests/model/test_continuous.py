@@ -201,10 +201,10 @@ def moved(name, move, repeats=1, point=None):
     return end | {"log_likelihood": cached.astype(float)}, accepted
 
 
-def spin_moves(turns, span=((0, 1), (0, 1)), without=None):
+def spin_moves(turns, span=((0, 1), (0, 1)), without=None, together=False):
     left_out = np.array([term == without for term in ("ratio", "prior", "count")])
     proposers = tuple(Steered(kind(), np.array(span, float), left_out) for kind in KINDS)
-    return SpinMoves(proposers, np.resize(turns, STEPS).astype(np.int32), LANES)
+    return SpinMoves(proposers, np.resize(turns, STEPS).astype(np.int32), LANES, together)
 
 
 def misfit(name, sub_move, without=None):
@@ -263,12 +263,14 @@ def test_each_kind_needs_its_priors(name, sub_move, term):
     assert_biased(misfit(name, sub_move, term))
 
 
-@pytest.mark.parametrize("name", ["aligned", "tilted"])
-def test_all_moves_together_from_an_empty_bath(name):
+@pytest.mark.parametrize(
+    ("name", "together"), [("aligned", False), ("tilted", False), ("aligned", True)]
+)
+def test_all_moves_from_an_empty_bath(name, together):
     problem, start = reference(name)
     empty = problem.model.start(np.random.default_rng(0), 3 * CHAINS)
     empty = empty.with_params(**toy.as_point(problem, start).params)
-    end, _ = moved(name, spin_moves([0, 1, 2, 1]), 8, empty)
+    end, _ = moved(name, spin_moves([0, 1, 2, 1], together=together), 8, empty)
     assert_cache_is_fresh(problem, end)
     assert_exact(drift(problem, start, end))
 

@@ -45,6 +45,7 @@ def test_a_fit_takes_the_width_of_its_device(monkeypatch):
     lanes, ensembles = narrow.schedule.blocks[0].move.lanes, narrow.length.ensembles
     monkeypatch.setattr(Device, "present", lambda: Device("tpu", 4, 16e9))
     wide = pose(toy.TRACE, toy.SITES)
+    assert wide.schedule.blocks[0].move.together and not narrow.schedule.blocks[0].move.together
     assert wide.schedule.blocks[0].move.lanes > lanes and wide.length.ensembles > ensembles
     assert (
         wide.start(0).slots.count.size

@@ -28,7 +28,7 @@ class Offers(NamedTuple):
 
 class Standing(NamedTuple):
     total: Float[Array, " point"]
-    count: Int[Array, ""]
+    spins: Int[Array, ""]
     beta: Float[Array, ""]
 
 
@@ -66,7 +66,7 @@ def in_turn(
         numbers = jnp.where(entry == lane, fate, numbers)
         return jnp.where(fate == ACCEPTED, new_total, total), numbers
 
-    first = jnp.append(jnp.zeros(lanes), jnp.stack([fit(start.total), start.count]))
+    first = jnp.append(jnp.zeros(lanes), jnp.stack([fit(start.total), start.spins]))
     turns = jnp.where(paired, lanes // 2, lanes)
     total, last = jax.lax.fori_loop(0, turns, one_turn, (start.total, first))
     return total, last[:lanes].astype(jnp.int32)
@@ -91,7 +91,7 @@ def together(
         new = jax.vmap(fit)(before * ratios)
         latest = jnp.max(jnp.where(earlier & taken, number, -1), axis=1)
         old = jnp.where(latest < 0, first_fit, new[latest])
-        count = start.count + jnp.sum(jnp.where(earlier & taken, offers.growth, 0), axis=1)
+        count = start.spins + jnp.sum(jnp.where(earlier & taken, offers.growth, 0), axis=1)
         margins = offers.margins + _count_term(log_count, count, offers.growth)
         fates = _fate(margins, start.beta, old, new)
         return carry[1], jnp.where(paired & (number >= lanes // 2), REJECTED, fates)

@@ -1,0 +1,32 @@
+"""XLA's options for a CPU, as far as the installed release knows them."""
+
+import functools
+from typing import Any
+
+import jax
+
+
+@functools.cache
+def _if_known(option: str, value: Any) -> dict[str, Any]:
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return {option: value}
+
+
+def older_emitters() -> dict[str, Any]:
+    """They compile in little over half the time, but turn a scatter into a loop."""
+    return _if_known("xla_cpu_use_fusion_emitters", False)
+
+
+def cpu_options(many_kernels: bool) -> dict[str, Any]:
+    options = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
+    # XLA's library for sums is up to ten times slower than its own code, on arrays this small.
+    options |= _if_known(
+        "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    )
+    if many_kernels:
+        # That pass splits each sum into several kernels, though it vectorises as it stands.
+        options |= older_emitters() | _if_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
+    return options
