@@ -1,6 +1,8 @@
-"""XLA's options for a CPU, as far as the installed release knows them."""
+"""Ways to compile sooner and run faster, as far as the installed release of JAX has them."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -30,3 +32,14 @@ def cpu_options(many_kernels: bool) -> dict[str, Any]:
         # That pass splits each sum into several kernels, though it vectorises as it stands.
         options |= older_emitters() | _if_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
     return options
+
+
+@contextmanager
+def without_tracebacks() -> Iterator[None]:
+    """Lower without each operation's Python stack, which XLA would carry through its passes."""
+    limit = jax.config.values["jax_traceback_in_locations_limit"]
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", limit)

@@ -18,7 +18,7 @@ from hmcjax.mcmc.chunk import DRAWS_PER_CHUNK, Chunk, Walkers, advance
 from hmcjax.mcmc.schedule import Schedule, Tuning
 from hmcjax.mcmc.search import explore
 from hmcjax.mcmc.target import Target
-from hmcjax.xla import cpu_options
+from hmcjax.xla import cpu_options, without_tracebacks
 
 MOST_CPU_DEVICES = 16
 EVERYWHERE = PartitionSpec()
@@ -195,7 +195,8 @@ class ShardedScan:
         def compiling(program: Any, walkers: Walkers, marks: int) -> Thread:
             arguments = self._arguments(walkers, tuning, shared_keys, np.zeros(marks, int))
             # Tracing stays in this thread, whose precision and other JAX options it must see.
-            thread = Thread(target=program.lower(*arguments).compile, daemon=True)
+            with without_tracebacks():
+                thread = Thread(target=program.lower(*arguments).compile, daemon=True)
             thread.start()
             return thread
 

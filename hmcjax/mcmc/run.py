@@ -16,6 +16,7 @@ from hmcjax.mcmc.devices import ShardedScan, agreed
 from hmcjax.mcmc.diagnostics import effective_size, r_hat
 from hmcjax.mcmc.interrupts import interrupt_deferred, interruptible
 from hmcjax.mcmc.schedule import Counts, Schedule, Tuning
+from hmcjax.mcmc.search import leaders
 from hmcjax.mcmc.state import Point
 from hmcjax.mcmc.statistics import RunStatistics
 from hmcjax.mcmc.target import Target
@@ -178,6 +179,10 @@ class Run:
         share, number = done / self.length.warmup, done // DRAWS_PER_CHUNK
         rounds, others = search.rounds(share), self.length.ensembles - 1
         shift = 1 + number % others if others and search.shares(share) else 0
+        if shift and done:
+            recent = np.asarray(self.history().log_likelihood)[:, :, -DRAWS_PER_CHUNK // 2 :, 0]
+            index = np.arange(len(recent))[:, None], leaders(recent, search.lost_by)
+            walkers = jax.tree.map(lambda leaf: leaf[index], walkers)._replace(key=walkers.key)
         if not (rounds or shift):
             return walkers
         span = MOST_SEARCH_ROUNDS * number + np.array([0, rounds])

@@ -1,6 +1,7 @@
 """A warm-up that searches: steps towards a better fit, which owe nothing to detailed balance."""
 
 import abc
+import math
 from typing import Any
 
 import equinox as eqx
@@ -27,8 +28,13 @@ class Search(eqx.Module):
         """The rounds to run when the fraction `progress` of warm-up is done."""
 
     def shares(self, progress: float) -> bool:
-        """Whether ensembles may `adopt` from each other when that fraction of warm-up is done."""
+        """Whether ensembles may borrow from each other when that fraction of warm-up is done."""
         return False
+
+    @property
+    def lost_by(self) -> float:
+        """While they may, one whose log-likelihood is this far behind goes on from the best."""
+        return math.inf
 
     def adopt(self, point: Point, other: Point, target: Any) -> Point:
         """`point`, or a better one that borrows from `other`, which is of another ensemble.
@@ -36,6 +42,13 @@ class Search(eqx.Module):
         It comes before a chunk's rounds. While ensembles do not share, `other` is `point` itself.
         """
         return point
+
+
+def leaders(log_likelihood: np.ndarray, lost_by: float) -> np.ndarray:
+    """From recent draws (problem, ensemble, draw): the ensemble from which each goes on."""
+    level = log_likelihood.mean(axis=2)
+    lost = level < level.max(axis=1, keepdims=True) - lost_by
+    return np.where(lost, level.argmax(axis=1)[:, None], np.arange(level.shape[1]))
 
 
 def explore(

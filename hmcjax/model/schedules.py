@@ -47,7 +47,8 @@ TURNS, _CYCLES = (0, 1, 0, 2), 2
 # Few dips overlap in a crowd, which two hotter replicas help to rearrange. Many would need so many
 # rungs that more ensembles, each from its own search, are the better buy.
 _MANY_DIPS, _BETAS = 100, (1.0, 0.85, 0.72)
-_SEARCHED_DRAWS, _MOST_DRAWS, _FEWEST_WINDOWS = 40, 800, 10
+_SEARCHED_DRAWS, _FEWEST_WINDOWS = 40, 10
+_MOST_DRAWS, _MOST_DRAWS_OF_MANY_DIPS = 1200, 800  # the latter are further apart
 _BATH_SPAN_KHZ = 60.0  # of the detunings of most spins
 
 
@@ -154,7 +155,8 @@ def continuous_length(size: Size, settings: Settings) -> Length:
     """Finer dips take longer to settle. `draws` is the cap of a run that stops itself."""
     thin = max(2, round(math.sqrt(size.dips) / 3))
     warmup = _whole_chunks(settings.effort * (_SEARCHED_DRAWS + size.dips / 2))
-    cap = _whole_chunks(settings.effort * _MOST_DRAWS)
+    most = _MOST_DRAWS_OF_MANY_DIPS if size.dips > _MANY_DIPS else _MOST_DRAWS
+    cap = _whole_chunks(settings.effort * most)
     return Length(continuous_width(size, settings).ensembles, warmup, settings.draws or cap, thin)
 
 

@@ -20,7 +20,6 @@ from hmcjax.model.spin_model import Cache, SpinModel
 # Two draws of one mode differ in log-likelihood by about √(1.5 n), where n counts the visible spins
 # of both. The best of many windows beats that by a factor of 2 or 3.
 _CHANCE, _LEAST_GAIN = 3.0, 2.0
-_LOST_BY = 30.0  # beyond chance. No prior odds of a few spins make up for it.
 _PRICE, _VISIBLE_CHI_SQUARED = 5.0, 20.0  # of a spin, roughly its log Occam factor
 _WIDTHS = 16  # windows of this many sizes are tried, from one spin to all
 
@@ -72,24 +71,21 @@ def _holding(values: dict[str, Array], held: Array) -> Slots:
 
 
 def adopt(model: SpinModel, own: Point, other: Point) -> Point:
-    """`own` with the windows in which `other` is better, or all of `other` if `own` is lost.
-
-    A lost fit has bent its readout and its noise, so no single window would look better to it.
-    """
+    """`own` with the windows, and the narrow dips of factors, in which `other` is better."""
     model = replace(model, wasserstein=None)  # whose share of the likelihood `evaluate` leaves out
     narrow = own.with_params(**{name: other.params[name] for name in model.sharp_names})
-    points = own, Point(other.slots, own.params), other, narrow
+    points = own, Point(other.slots, narrow.params)
     fits, caches = jax.vmap(model.evaluate)(jax.tree.map(lambda *x: jnp.stack(x), *points))
     cache = jax.tree.map(lambda leaf: leaf[0], caches)
-    cache = cache._replace(rows=jnp.concatenate(caches.rows[:2]))
+    cache = cache._replace(rows=jnp.concatenate(caches.rows))
     values, present = jax.tree.map(
         lambda *halves: jnp.concatenate(halves),
-        *((p.slots.values, p.slots.mask) for p in points[:2]),
+        *((p.slots.values, p.slots.mask) for p in points),
     )
     visible = present * _visibility(model, own, cache)
     held = _best_mixture(model, own, Point(_holding(values, present), own.params), cache, visible)
     kept = jnp.argsort(~held)[: own.slots.capacity]
     mixed = _holding({name: value[kept] for name, value in values.items()}, held[kept])
-    lost = fits[2] - fits[0] > _LOST_BY + _CHANCE * jnp.sqrt(visible.sum())
-    lacks_dips = fits[3] - fits[0] > _LEAST_GAIN + _CHANCE * len(model.sharp_names) ** 0.5
-    return select(lost, other, select(lacks_dips, narrow, own).with_slots(mixed))
+    narrow_fit = model.log_likelihood(own.params, cache._replace(gain=caches.gain[1]))
+    lacks_dips = narrow_fit - fits[0] > _LEAST_GAIN + _CHANCE * len(model.sharp_names) ** 0.5
+    return select(lacks_dips, narrow, own).with_slots(mixed)

@@ -196,7 +196,7 @@ def _windows(
     nucleus = Nucleus(*resolution.couplings(anchor.detuning, arc, anchor.isotope))
     touched = blurred_depth(nucleus, whole.precession) + jnp.abs(1 - own)
     need = (jnp.minimum(touched, 0.1) + 0.002) * (data.weight > 0) / uniform
-    points = jax.lax.top_k(need, _POINTS)[1]
+    needs, points = jax.lax.top_k(need, _POINTS)
 
     # The points left out pin the readout, unless the window's spins reach them too.
     angle = (
@@ -204,7 +204,7 @@ def _windows(
         / resolution.radius_khz[anchor.isotope]
     )
     local = jnp.exp(-(jnp.max(jnp.sin(angle) / _LOCAL_ANGLE) ** 2))
-    precision = (local * whole.precision(model.residual(cache))).at[points].set(0.0)
+    precision = local * whole.precision(model.residual(cache)) * (need < needs[-1])
     pinned = jnp.stack([precision @ (cache.gain * cache.total) ** 2, precision.sum()])
 
     def at_points(leaf: Any) -> Any:

@@ -20,6 +20,9 @@ from hmcjax.model.spin_model import Cache, SpinModel
 _LEAST_GAIN = 2.0
 _FIRST_ROUNDS, _ROUNDS_PER_CHUNK = 6, 3
 _LAST_ADOPTION = 0.85  # of warm-up
+# In log-likelihood. No prior odds of a few spins make up for it, and many spins add as much again
+# by chance.
+_LOST_BY, _LOST_BY_IF_FINE = 30.0, 60.0
 # The place in its list that each hint takes: the n-th gets a share of about 1/n.
 _RANKS = np.geomspace(1, 12, FOUND_HINTS // 2).astype(int) - 1
 
@@ -31,7 +34,7 @@ class WindowSearch(Search):
     windows: Int[Array, ""]  # in a round
     share: float  # of warm-up; the rest lets the draws forget the optimum
     # With many narrow dips the moves cannot find a factor's, and an ensemble has no hotter replicas
-    # to get it out of a trap. Only then do ensembles adopt from each other.
+    # to get it out of a trap. Only then do ensembles adopt single windows from each other.
     fine: bool = eqx.field(static=True)
 
     @classmethod
@@ -40,13 +43,18 @@ class WindowSearch(Search):
         return cls(grid, np.int32(windows), share, fine)  # type: ignore[arg-type]
 
     def rounds(self, progress: float) -> int:
-        # Sampling between the rounds helps only once the strong spins are in place.
-        first = _FIRST_ROUNDS if progress == 0 else 0
+        # Among narrow dips, sampling between the rounds helps only once the strong spins are in.
+        first = _FIRST_ROUNDS if progress == 0 and self.fine else 0
         return first + _ROUNDS_PER_CHUNK if progress < self.share else 0
 
     def shares(self, progress: float) -> bool:
         # Ensembles first search alone, and at the end have time to drift apart again.
-        return self.fine and self.share / 2 <= progress < _LAST_ADOPTION
+        return self.share / 2 <= progress < _LAST_ADOPTION
+
+    @property
+    def lost_by(self) -> float:
+        # Such a fit has bent its readout and its noise, so no one window would look better to it.
+        return _LOST_BY_IF_FINE if self.fine else _LOST_BY
 
     def adopt(self, point: Point, other: Point, target: SpinModel) -> Point:
         with jax.default_matmul_precision("highest"):
