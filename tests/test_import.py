@@ -18,7 +18,7 @@ def state():
 before = state()
 import hmcjax
 bare = sorted(sys.modules)
-hmcjax.mcmc.Model
+hmcjax.mcmc.Model, hmcjax.analysis.metrics.score, hmcjax.analysis.reference.compare
 from hmcjax import *
 after = state()
 changed = [name for name in before if after[name] != before[name]]

@@ -20,7 +20,7 @@ from hmcjax.analysis.own_dips import (
 )
 from hmcjax.analysis.prediction import relative_bars, residual_rms
 from hmcjax.analysis.record import FitRecord, once
-from hmcjax.analysis.spin_table import LIKELY, spin_rows
+from hmcjax.analysis.spin_table import LIKELY, spin_rows, tabulate
 from hmcjax.physics.trace import Experiment, join
 
 STRONG_KHZ = 250.0  # every weak spin has strong aliases on a coarse grid, but few sites have them
@@ -195,6 +195,8 @@ def _groups(record: FitRecord) -> pd.DataFrame:
     rows = spin_rows(record, _LEAST_SHARE)
     table = rows.reset_index()[["spin", "probability", "a_par_khz", "a_perp_khz"]].to_numpy(float)
     free, isotopes = ~rows["known"].to_numpy(), rows["isotope"].to_numpy()
+    # The lowered probability of an unsettled row would not show what it excludes.
+    free &= ~tabulate(record).unsettled[rows.index - 1]
     images = {kind.name: _Images(record, i) for i, kind in enumerate(record.sites.isotopes)}
     for at, row in enumerate(rows.itertuples()):
         if not free[at]:

@@ -206,7 +206,8 @@ def _groups(spins: _Spins, posterior: FitRecord, seed_draws: int) -> list[np.nda
 
 
 def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> SpinTable:
-    converged = not r_hat(posterior.draws["log_likelihood"]) > R_HAT_LIMIT
+    # On a table the ensembles share nothing, so their agreement on a spin stands.
+    converged = is_pinned(posterior) or not r_hat(posterior.draws["log_likelihood"]) > R_HAT_LIMIT
     sites, known = posterior.sites, _known(posterior)
     records = [_describe(spins, group, sites, known, converged) for group in groups]
     records.sort(

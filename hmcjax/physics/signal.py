@@ -68,7 +68,8 @@ def _device_product(precession: Precession, spins: jax.Array, shifts: jax.Array)
 
 @cache
 def _compiled_product() -> Callable[..., jax.Array]:
-    return jax.jit(_device_product, compiler_options=older_emitters())
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(_device_product, compiler_options=older_emitters() if on_cpu else None)
 
 
 def _product_on_device(precession: Precession, spins: np.ndarray, shifts: np.ndarray) -> np.ndarray:

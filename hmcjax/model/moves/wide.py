@@ -31,6 +31,39 @@ def _joined(values: Array, paired: Bool[Array, ""]) -> Array:
     return values + jnp.where(paired, jnp.roll(values, values.size // 2), 0)
 
 
+def _offers(
+    target: SpinModel, paired: Array, state: State, changes: Changes, uniform: Array
+) -> tuple[Offers, Float[Array, "lane point"]]:
+    """And the rows of the spins that would come."""
+    point = state.point
+    old = point.slots.get(changes.slot)
+    both = jax.tree.map(lambda *ends: jnp.concatenate(ends), changes.items, old)
+    log_new, log_old = jax.vmap(target.spin.log_marginal)(both).reshape(2, -1)
+    log_ratio = changes.log_ratio + jnp.where(changes.weighed & changes.comes, log_new, 0)
+    log_ratio -= jnp.where(changes.weighed & changes.goes, log_old, 0)
+    log_ratio = jnp.where(log_ratio < jnp.inf, log_ratio, -jnp.inf)
+
+    rows = jax.vmap(target.row_of, (0, 0, None))(changes.items, changes.comes, point.params)
+    old_rows = state.cache.rows.at[changes.slot].get(mode="promise_in_bounds")
+    ratios = rows / jnp.where(changes.goes[:, None], old_rows, 1.0)
+    growth = _joined(changes.comes.astype(jnp.int32) - changes.goes, paired)
+    return Offers(ratios, growth, _joined(log_ratio, paired) - jnp.log(uniform)), rows
+
+
+def _applied(
+    paired: Array, state: State, changes: Changes, rows: Array, verdict: Verdict
+) -> tuple[State, Array]:
+    """The new state, and each lane's flags in the order of `Outcome`."""
+    (total, fates), point = verdict, state.point
+    accepted = _joined(fates, paired) == ACCEPTED
+    goes, comes = accepted & changes.goes, accepted & changes.comes
+    slots, source = exchanged(point.slots, changes.slot, goes, changes.items, comes)
+    rows = with_rows(state.cache.rows, slots, source, rows)
+    cache = state.cache._replace(total=total, rows=rows)
+    flags = jnp.stack([changes.counted, accepted & changes.counted, fates == BROKEN])
+    return State(point.with_slots(slots), state.log_likelihood, cache, state.correction), flags
+
+
 class SpinMoves(Move):
     """One step for each entry of `turns`, which indexes `proposers`.
 
@@ -71,24 +104,6 @@ class SpinMoves(Move):
 
         return jax.lax.switch(contexts.shared, [partial(of_kind, kind) for kind in self.proposers])
 
-    def _offers(
-        self, target: SpinModel, paired: Array, state: State, changes: Changes, uniform: Array
-    ) -> tuple[Offers, Float[Array, "lane point"]]:
-        """And the rows of the spins that would come."""
-        point, old_rows = state.point, state.cache.rows
-        old = point.slots.get(changes.slot)
-        both = jax.tree.map(lambda *ends: jnp.concatenate(ends), changes.items, old)
-        log_new, log_old = jax.vmap(target.spin.log_marginal)(both).reshape(2, -1)
-        log_ratio = changes.log_ratio + jnp.where(changes.weighed & changes.comes, log_new, 0)
-        log_ratio -= jnp.where(changes.weighed & changes.goes, log_old, 0)
-        log_ratio = jnp.where(log_ratio < jnp.inf, log_ratio, -jnp.inf)
-
-        rows = jax.vmap(target.row_of, (0, 0, None))(changes.items, changes.comes, point.params)
-        old_rows = old_rows.at[changes.slot].get(mode="promise_in_bounds")
-        ratios = rows / jnp.where(changes.goes[:, None], old_rows, 1.0)
-        growth = _joined(changes.comes.astype(jnp.int32) - changes.goes, paired)
-        return Offers(ratios, growth, _joined(log_ratio, paired) - jnp.log(uniform)), rows
-
     def _verdict(
         self,
         target: SpinModel,
@@ -109,26 +124,10 @@ class SpinMoves(Move):
             # A correction needs a reversible step, so then the lanes go in a random direction.
             return select(backwards, values[::-1], values) if target.has_correction else values
 
-        judge, start = (
-            together if self.together else in_turn,
-            (cache.total, state.point.slots.count),
-        )
-        total, fates = judge(
-            fit, Standing(*start, beta), jax.tree.map(ordered, offers), log_count, paired
-        )
+        judge = together if self.together else in_turn
+        start = Standing(cache.total, state.point.slots.count, beta)
+        total, fates = judge(fit, start, jax.tree.map(ordered, offers), log_count, paired)
         return total, ordered(fates)
-
-    def _applied(
-        self, paired: Array, state: State, changes: Changes, rows: Array, verdict: Verdict
-    ) -> tuple[State, Array]:
-        (total, fates), point = verdict, state.point
-        accepted = _joined(fates, paired) == ACCEPTED
-        goes, comes = accepted & changes.goes, accepted & changes.comes
-        slots, source = exchanged(point.slots, changes.slot, goes, changes.items, comes)
-        rows = with_rows(state.cache.rows, slots, source, rows)
-        cache = state.cache._replace(total=total, rows=rows)
-        flags = jnp.stack([changes.counted, accepted & changes.counted, fates == BROKEN])
-        return State(point.with_slots(slots), state.log_likelihood, cache, state.correction), flags
 
     def transitions(
         self, contexts: Context, uniform: Array, states: State, target: SpinModel
@@ -141,12 +140,10 @@ class SpinMoves(Move):
             own = contexts._replace(uniform=rest, shared=kind)
             changes, log_count = self.propose(own, states.point, target)
             paired = jnp.array([proposer.paired for proposer in self.proposers])[kind]
-            offers, rows = jax.vmap(partial(self._offers, target, paired))(states, changes, uniform)
+            offers, rows = jax.vmap(partial(_offers, target, paired))(states, changes, uniform)
             judge = jax.vmap(partial(self._verdict, target, log_count, paired))
             verdicts = judge(states, offers, contexts.beta, direction[:, 0] < 0.5)
-            states, flags = jax.vmap(partial(self._applied, paired))(
-                states, changes, rows, verdicts
-            )
+            states, flags = jax.vmap(partial(_applied, paired))(states, changes, rows, verdicts)
             return states, counts + flags
 
         def refreshed(state: State) -> State:
