@@ -17,6 +17,7 @@ from hmcjax.physics.trace import Trace
 Summary = TypeVar("Summary")
 
 # Every run has the first four. The others are there if the fit modelled them.
+LEAST_EFFECTIVE_DRAWS = 200  # of the log-likelihood, in a fit that has converged
 SLOT_VARIABLES = (
     *("a_par_khz", "a_perp_khz", "site", "isotope"),
     *("splitting_hz", "width_hz", *FRAME_VARIABLES),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hmcjax.analysis.peaks import find_peaks
-from hmcjax.analysis.record import FitRecord, is_pinned, once
+from hmcjax.analysis.record import LEAST_EFFECTIVE_DRAWS, FitRecord, is_pinned, once
 from hmcjax.mcmc.engine import effective_size, r_hat
 from hmcjax.model.priors import A_PERP_ERROR_FACTOR
 from hmcjax.model.resolution import Resolution
@@ -205,10 +205,15 @@ def _groups(spins: _Spins, posterior: FitRecord, seed_draws: int) -> list[np.nda
     return [group for group in groups if group.size >= least]
 
 
+def _crowds_are_settled(posterior: FitRecord) -> bool:
+    """Off the table, ensembles that have shared a crowd agree on it, so R-hat is not enough."""
+    series = posterior.draws["log_likelihood"]
+    mixes_badly = r_hat(series) > R_HAT_LIMIT or effective_size(series) < LEAST_EFFECTIVE_DRAWS
+    return is_pinned(posterior) or not mixes_badly
+
+
 def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> SpinTable:
-    # On a table the ensembles share nothing, so their agreement on a spin stands.
-    converged = is_pinned(posterior) or not r_hat(posterior.draws["log_likelihood"]) > R_HAT_LIMIT
-    sites, known = posterior.sites, _known(posterior)
+    sites, known, converged = posterior.sites, _known(posterior), _crowds_are_settled(posterior)
     records = [_describe(spins, group, sites, known, converged) for group in groups]
     records.sort(
         key=lambda row: (

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from analysis.made_up import NOISE, TAU_US, TRUE, cloud, healthy, posterior, spin, trace
 
+from hmcjax.mcmc.engine import r_hat
 from hmcjax.physics.axis_check import check_axis
 from hmcjax.physics.lattices import diamond
 from hmcjax.physics.simulate import random_bath, simulate
@@ -199,3 +200,8 @@ def test_a_spin_in_a_crowd_is_not_confident_while_the_ensembles_disagree():
     assert apart.spins(0.9)["a_perp_khz"].round().tolist() == [alone[1], strongest[1]]
     assert apart.spins()["probability"][2:].tolist() == pytest.approx(4 * [2 / 3], abs=0.01)
     assert "4 of the likely ones are unsettled" in repr(apart)
+    # Ensembles that drift together have a good R-hat, but few effective draws.
+    drifting = posterior(crowd)
+    series = drifting.draws["log_likelihood"]
+    series += 3 * np.sin(np.linspace(0, 8 * np.pi, series.shape[1]))
+    assert r_hat(series) < 1.05 and cautions(drifting)["unsettled"] == {3, 4, 5, 6}

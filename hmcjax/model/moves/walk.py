@@ -13,10 +13,11 @@ from hmcjax.model.resolution import Resolution
 from hmcjax.model.spin_model import SpinModel
 
 _UNIFORMS = 15
-# The shares of jumps of the arc, to an alias, of the lines, and of steps of the lines, by the
-# number of lines that the sequence resolves. The rest are steps of the couplings.
-_SHARES = {1: (0.1, 0.04, 0.02, 0.0), 2: (0.08, 0.03, 0.1, 0.03), 4: (0.08, 0.01, 0.2, 0.21)}
+# The shares of jumps of the arc or by a fringe, to an alias, of the lines, and of steps of the
+# lines, by the number of lines that the sequence resolves. The rest are steps of the couplings.
+_SHARES = {1: (0.1, 0.04, 0.02, 0.0), 2: (0.08, 0.03, 0.1, 0.03), 4: (0.16, 0.01, 0.2, 0.17)}
 _LEAST_ATTENTION = 0.1
+_FRINGE_IN_DIPS = 2.0  # fringes lie about 1 / Nτ apart, and a dip's half-width is half of that
 
 
 def logistic(uniform: Array) -> Array:
@@ -79,6 +80,11 @@ def _step(
     here = size * _step_khz(model, clarity, arc, isotope)
     step = jnp.where(small, here * normal, 0.0)
     stretch = jnp.where(rescales, 0.5 * normal[1], 0.0)
+    if spin.lines is not None and model.response.precessions[0].lines == 4:
+        # Over so long a sequence a dip has many fringes, and fits nearly as well one fringe along.
+        hops, fringes = rescales & (uniform[8] < 0.5), 2.0 * (uniform[6] < 0.5) - 1
+        hop = _FRINGE_IN_DIPS * resolution.dip_khz[isotope, 0] * (fringes + 0.15 * normal[0])
+        step, stretch = step.at[0].add(hops * hop), jnp.where(hops, 0.06, 1.0) * stretch
     lines: Item = {}
     log_ratio = jnp.zeros(())
     if spin.lines is not None:
