@@ -23,7 +23,7 @@ _STRONG_KHZ, _UNSIGNED_KHZ = 100.0, 3.0
 _NEARBY_KHZ = np.array([0.5, 3.0])
 # A pair move rearranges two spins at once. Among four or more whose dips overlap, none does. A spin
 # with under half of another's A⊥ is too weak to stand in for it.
-_CROWD_REACH_KHZ, _FEWEST_IN_A_CROWD, _RIVAL_SHARE = 1.5, 4, 0.5
+_CROWD_REACH_KHZ, _FEWEST_IN_A_CROWD, _RIVAL_SHARE = 2.0, 4, 0.5
 _COLUMNS = {
     "probability": float,
     "a_par_khz": float,
