@@ -49,7 +49,8 @@ def layout(content):
     def add(name, item):
         if isinstance(item, h5py.Dataset):
             scales = [[scale.name for scale in axis.values()] for axis in item.dims]
-            fill = repr(item.attrs.get("_FillValue"))
+            # Older releases of h5netcdf write a scalar where newer ones write one element.
+            fill = repr(np.ravel(item.attrs.get("_FillValue")))
             found[name] = item.dtype, item.maxshape, item.compression, item.shuffle, scales, fill
 
     with h5py.File(io.BytesIO(content)) as file:
