@@ -207,9 +207,10 @@ def _groups(spins: _Spins, posterior: FitRecord, seed_draws: int) -> list[np.nda
 
 def _crowds_are_settled(posterior: FitRecord) -> bool:
     """Off the table, ensembles that have shared a crowd agree on it, so R-hat is not enough."""
+    if is_pinned(posterior):
+        return True
     series = posterior.draws["log_likelihood"]
-    mixes_badly = r_hat(series) > R_HAT_LIMIT or effective_size(series) < LEAST_EFFECTIVE_DRAWS
-    return is_pinned(posterior) or not mixes_badly
+    return not (r_hat(series) > R_HAT_LIMIT or effective_size(series) < LEAST_EFFECTIVE_DRAWS)
 
 
 def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> SpinTable:
@@ -223,8 +224,12 @@ def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> Spi
     )
     rows = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
     rows.index = pd.RangeIndex(1, len(rows) + 1, name="spin")
-    kinds = {"disputed": bool, "unsettled": bool, "effective_draws": float}
-    return SpinTable(rows, *(np.array([row[n] for row in records], t) for n, t in kinds.items()))
+    return SpinTable(
+        rows,
+        disputed=np.array([row["disputed"] for row in records], bool),
+        unsettled=np.array([row["unsettled"] for row in records], bool),
+        effective_draws=np.array([row["effective_draws"] for row in records], float),
+    )
 
 
 @once

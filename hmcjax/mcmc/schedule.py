@@ -151,10 +151,10 @@ def _run_block(
         return state, outcome, block.move.measure(proposal, outcome.accepted)
 
     def step_replicas(
-        keys: PRNGKeyArray, uniform: Array, rungs: Array, states: State
+        keys: PRNGKeyArray, uniform: Array, rung_of: Array, states: State
     ) -> tuple[State, Outcome, Any]:
-        betas, scales = tuning.betas[rungs], tuning.scales[number, rungs]
-        metrics = jax.tree.map(lambda leaf: leaf[rungs], metric)
+        betas, scales = tuning.betas[rung_of], tuning.scales[number, rung_of]
+        metrics = jax.tree.map(lambda leaf: leaf[rung_of], metric)
         contexts = Context(keys, uniform[:, :own], betas, scales, shared, metrics)
         if metric is None:
             return *block.move.transitions(contexts, uniform[:, own], states, target), None

@@ -65,7 +65,7 @@ def exchanged(
     source = jnp.max(jnp.where(takes, jnp.arange(comes.size, dtype=jnp.int32), -1), axis=1)
     taken, arrivals = source >= 0, turn[-1] + comes[-1]
     values = {
-        name: jnp.where(taken, at_lanes(items[name], source), old)
+        name: jnp.where(taken, _at_lanes(items[name], source), old)
         for name, old in slots.values.items()
     }
     count = slots.capacity - free_before[-1] - free[-1] + arrivals
@@ -79,11 +79,11 @@ def _before(flags: Bool[Array, " entry"]) -> Int[Array, " entry"]:
     return jnp.sum(flags & jnp.tri(flags.size, k=-1, dtype=bool), axis=1, dtype=jnp.int32)
 
 
-def at_lanes(values: Array, source: Int[Array, " slot"]) -> Array:
+def _at_lanes(values: Array, source: Int[Array, " slot"]) -> Array:
     return values.at[jnp.maximum(source, 0)].get(mode="promise_in_bounds")
 
 
 def with_rows(rows: Array, slots: Slots, source: Int[Array, " slot"], new_rows: Array) -> Array:
     """The slots' rows after `exchanged`. A scatter would become a loop on a CPU."""
     kept = jnp.where(slots.mask[:, None], rows, 1.0)
-    return jnp.where(source[:, None] >= 0, at_lanes(new_rows, source), kept)
+    return jnp.where(source[:, None] >= 0, _at_lanes(new_rows, source), kept)

@@ -74,7 +74,7 @@ class Grid(eqx.Module):
         return cls(padded, np.int32(len(strips)))  # type: ignore[arg-type]
 
     def peaks(self, model: SpinModel, params: Params, cache: Cache) -> Peaks:
-        """Scored by two matrix products, with the amplitude refitted: a strong spin lowers the
+        """Scored by sums over the points, with the amplitude refitted: a strong spin lowers the
         whole trace, and the amplitude will have absorbed that."""
         resolution, residual = model.response.resolution, model.residual(cache)
         coherent = cache.above_offset - residual
