@@ -1,5 +1,6 @@
 """From traces, sites and settings to what the engine runs, and from its draws to a posterior."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -218,10 +219,14 @@ class Problem:
     def width(self) -> Width:
         return self.couplings.width(self.size, self.settings)
 
+    @property
+    def replicas(self) -> tuple[int, int]:
+        """The ensembles, and the rungs of each."""
+        return self.width.ensembles, self.couplings.rungs(self.size, self.settings)
+
     def start(self, seed: int) -> Point:
         """Empty baths, with a readout that suits the data, for every replica of every ensemble."""
-        rungs = self.couplings.rungs(self.size, self.settings)
-        replicas = self.length.ensembles * rungs
+        replicas, rungs = math.prod(self.replicas), self.replicas[1]
         rng = np.random.default_rng([seed, 1])
         point = self.model.start(rng, replicas)
         return point.with_params(**self.nuisance.start(self.traces, rng, replicas, rungs))  # type: ignore

@@ -66,10 +66,6 @@ def _pose(entry: Entry, sites: Sites, settings: Settings) -> _Defect:
     return defect
 
 
-def _rungs(problem: Problem) -> int:
-    return problem.couplings.rungs(problem.size, problem.settings)
-
-
 def _batches(defects: Iterable[_Defect]) -> list[list[_Defect]]:
     """Defects that compile as one. None is padded to more than twice its length."""
     batches: dict[tuple[object, ...], list[_Defect]] = {}
@@ -77,11 +73,11 @@ def _batches(defects: Iterable[_Defect]) -> list[list[_Defect]]:
     points = 0
     for problem, defect in sorted(posed, key=lambda pair: -pair[0].padded_points):
         own, padded = problem.padded_points, replace(problem, points=points)
-        if not points or 2 * own < points or _rungs(problem) != _rungs(padded):
+        if not points or 2 * own < points or problem.replicas != padded.replicas:
             points, padded = own, replace(problem, points=own)
         defect.problem = padded
         physics = problem.nitrogen, problem.lines, problem.experiment.tilted
-        kind = points, _rungs(problem), len(problem.traces), physics, problem.resolution.unsigned
+        kind = points, problem.replicas, len(problem.traces), physics, problem.resolution.unsigned
         batches.setdefault(kind, []).append(defect)
     return list(batches.values())
 

@@ -1,6 +1,7 @@
 """Updating: a joint fit of old and new traces, which starts from the draws of the old."""
 
 import json
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -95,7 +96,7 @@ class Update(Problem):
 
     def start(self, seed: int) -> Point:
         """Each ensemble starts from a different part of the run, so they can still disagree."""
-        replicas = self.length.ensembles * self.schedule.ladder.initial_betas().size
+        replicas = math.prod(self.replicas)
         rows = np.arange(replicas) * self._starting_draws["k"].size // replicas
         draws = {name: array[rows] for name, array in self._starting_draws.items()}
         return point_of(self.model, draws)

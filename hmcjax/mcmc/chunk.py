@@ -1,11 +1,13 @@
 """The one compiled scan: a few kept draws of one problem, with thinning inside."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
+from hmcjax.mcmc.packing import Packed
 from hmcjax.mcmc.schedule import Counts, Population, Schedule, Tuning, sweep
 from hmcjax.mcmc.state import Point, State
 from hmcjax.mcmc.target import Target
@@ -36,6 +38,12 @@ class Chunk(NamedTuple):
     draws: Draw  # (ensemble, draw, ...)
     counts: Counts
 
+    @classmethod
+    def unpacked(cls, ending: Packed, draws: Packed) -> "Chunk":
+        """From what `advance` gives, once that is on the host."""
+        walkers, counts = ending.unpacked()
+        return cls(walkers, draws.unpacked(), counts)
+
 
 def _key(data: UInt32[Array, "... 2"]) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
@@ -49,7 +57,7 @@ def advance(
     shared_key: UInt32[Array, " 2"],
     marks: Int[Array, " mark"],
     keep_hot: bool = False,
-) -> Chunk:
+) -> tuple[Packed, Packed]:
     """Run from sweep `marks[0]`, and keep a draw on reaching each later mark.
 
     The marks are traced, so other run lengths and thinning compile nothing. Each sweep's random
@@ -72,14 +80,13 @@ def advance(
         keys = jax.vmap(jax.random.fold_in, (0, None))(roots, number)
         return sweep(schedule, target, tuning, population, number, keys[:-1], keys[-1])
 
-    def one_draw(population: Population, span: tuple[Array, Array]) -> tuple[Population, Draw]:
+    def one_draw(population: Population, span: tuple[Array, Array]) -> tuple[Population, Packed]:
         population = jax.lax.fori_loop(*span, one_sweep, population)
-        order = population.standing.replica_at + rungs * jnp.arange(ensembles)[:, None]
-        states = population.states
-        kept = jax.tree.map(lambda leaf: leaf[order if keep_hot else order[:, 0]], states)
+        states, standing = population.states, population.standing
+        kept = jax.tree.map(partial(standing.by_rung, cold=not keep_hot), states)
         record = jax.vmap(jax.vmap(target.record)) if keep_hot else jax.vmap(target.record)
-        log_likelihood = (states.log_likelihood + states.correction)[order]
-        return population, Draw(kept.point, record(kept), log_likelihood)
+        log_likelihood = standing.by_rung(states.log_likelihood + states.correction)
+        return population, Packed.of(Draw(kept.point, record(kept), log_likelihood))
 
     flat = jax.tree.map(lambda x: x.reshape(ensembles * rungs, *x.shape[2:]), walkers.points)
     counts = Counts.zeros(ensembles, len(schedule.blocks), rungs)
@@ -90,8 +97,5 @@ def advance(
     population = Population(jax.vmap(begin)(flat), walkers.standing, counts)
     population, draws = jax.lax.scan(one_draw, population, (marks[:-1], marks[1:]))
     points = jax.tree.map(by_ensemble, population.states.point)
-    return Chunk(
-        Walkers(points, population.standing, walkers.key),
-        jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), draws),
-        population.counts,
-    )
+    ending = Walkers(points, population.standing, walkers.key), population.counts
+    return Packed.of(ending), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), draws)

@@ -172,7 +172,8 @@ class ShardedScan:
     def __call__(
         self, walkers: Walkers, tuning: Tuning, shared_keys: np.ndarray, marks: np.ndarray
     ) -> Chunk:
-        return self._on_host(self._scan(*self._arguments(walkers, tuning, shared_keys, marks)))
+        packed = self._scan(*self._arguments(walkers, tuning, shared_keys, marks))
+        return Chunk.unpacked(*self._on_host(packed))
 
     def search(
         self,

@@ -18,7 +18,7 @@ from hmcjax.mcmc.diagnostics import constant_chains, effective_size, r_hat
 from hmcjax.mcmc.files import LOCK, atomic_write, locked
 from hmcjax.mcmc.interrupts import interrupt_deferred
 from hmcjax.mcmc.likelihoods import log_student_peak, student_t_log_density
-from hmcjax.mcmc.move import Context, Move, Outcome, accepts, step
+from hmcjax.mcmc.move import Context, Move, Outcome, acceptance_odds, accepts, step
 from hmcjax.mcmc.prior import Independent, ItemPrior, Prior, log_set_totals
 from hmcjax.mcmc.run import Length, Progress, Run, require_whole
 from hmcjax.mcmc.schedule import open_uniform
@@ -52,6 +52,7 @@ __all__ = [
     "Slots",
     "State",
     "Target",
+    "acceptance_odds",
     "accepts",
     "agreed",
     "atomic_write",

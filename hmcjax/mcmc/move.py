@@ -104,18 +104,24 @@ class Move(eqx.Module):
         return type(self).__name__
 
 
-def accepts(
-    uniform: Float[Array, ""], log_ratio: Array, beta: Array, old: Array, new: Array
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """The Metropolis–Hastings test, and whether it failed on a likelihood of NaN or +inf.
+def acceptance_odds(log_ratio: Array, beta: Array, old: Array, new: Array) -> Array:
+    """The Metropolis–Hastings ratio, which is NaN if it fails on a likelihood of NaN or +inf.
 
     β multiplies the log-likelihoods `old` and `new` alone: never the prior or the Hastings term.
     """
-    broken = ~(new < jnp.inf)
-    gain = jnp.where(beta > 0, beta * (new - old), 0.0)
+    log_odds = log_ratio + jnp.where(beta > 0, beta * (new - old), 0.0)
+    usable, allowed = new < jnp.inf, log_ratio > -jnp.inf
+    refusal = jnp.where(allowed & ~usable, jnp.nan, -jnp.inf)
     # XLA copies cheap arithmetic into every kernel that uses its result, but never an exponential.
-    chance = jnp.exp(jnp.where(broken, -jnp.inf, log_ratio + gain))
-    return uniform < chance, broken & (log_ratio > -jnp.inf)
+    return jnp.exp(jnp.where(usable & (log_odds > -jnp.inf), log_odds, refusal))
+
+
+def accepts(
+    uniform: Float[Array, ""], log_ratio: Array, beta: Array, old: Array, new: Array
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """The Metropolis–Hastings test, and whether it failed on a likelihood of NaN or +inf."""
+    odds = acceptance_odds(log_ratio, beta, old, new)
+    return uniform < odds, jnp.isnan(odds)
 
 
 def step(

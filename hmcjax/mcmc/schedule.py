@@ -162,14 +162,12 @@ def _run_block(
 
     def run(population: Population, inputs: tuple[Array, Array]) -> tuple[Population, Any]:
         (states, standing, counts), (keys, uniform) = population, inputs
-        rung_of = standing.rung_of.reshape(-1)
-
-        def by_rung(leaf: Array) -> Array:
-            return leaf[standing.replica_at + rungs * jnp.arange(ensembles)[:, None]]
+        rung_of = standing.rung_of.reshape(-1) if rungs > 1 else np.zeros(ensembles, np.int32)
 
         def step_all(states: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
             states, outcome, measured = step_replicas(*inputs, rung_of, states)
-            return states, (jnp.stack(outcome).astype(jnp.int32), jax.tree.map(by_rung, measured))
+            measured = jax.tree.map(standing.by_rung, measured)
+            return states, (jnp.stack(outcome).astype(jnp.int32), measured)
 
         if target.has_correction:
             moved, (outcomes, measured) = jax.lax.scan(step_all, states, (keys, uniform))

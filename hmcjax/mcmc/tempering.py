@@ -138,6 +138,15 @@ class Standing(NamedTuple):
     journey: Int[Array, " replica"]
     turn: Int[Array, ""]
 
+    def by_rung(self, leaf: Array, cold: bool = False) -> Array:
+        """For the standings of all ensembles, and a leaf whose first axis holds all their replicas:
+        that leaf as (ensemble, rung, ...), or with `cold` as (ensemble, ...) on the first rung."""
+        ensembles, rungs = self.replica_at.shape
+        if rungs == 1:
+            return leaf if cold else leaf[:, None]
+        order = self.replica_at + rungs * jnp.arange(ensembles)[:, None]
+        return leaf[order[:, 0] if cold else order]
+
 
 class Exchange(NamedTuple):
     tried: Bool[Array, " gap"]  # between each rung and the next

@@ -150,7 +150,7 @@ class Relaxed(Couplings):
         return schedules.continuous_length(size, settings)
 
     def rungs(self, size: Size, settings: Settings) -> int:
-        return schedules.continuous_rungs(size)
+        return 1
 
     def width(self, size: Size, settings: Settings) -> Width:
         return schedules.continuous_width(size, settings)

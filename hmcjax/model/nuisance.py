@@ -30,6 +30,14 @@ MILD_DOF = 30.0
 COUPLED_EVOLUTION_US = 2000.0
 GAUSSIAN_DOF = 1e4  # stands for anything larger, and for infinity beside heavy tails
 PAPER_DECAY = "decay_ms"
+_ONE_UPSIDE_DOWN_IN = 6
+
+
+class _Standard(Normal):
+    """Of mean 0 and width 1. Reading those would cost XLA two kernels for each parameter."""
+
+    def log_prob(self, value: Array) -> Array:
+        return -0.5 * (value**2 + math.log(math.tau))
 
 
 def readout_scale(trace: Trace) -> tuple[float, float]:
@@ -137,7 +145,7 @@ class Nuisance(eqx.Module):
     @property
     def priors(self) -> dict[str, Distribution]:
         zeros = np.zeros(self.unit.shape)
-        return {n: (Uniform if n == PAPER_DECAY else Normal)(zeros, 1) for n in self.inferred}
+        return {n: (Uniform if n == PAPER_DECAY else _Standard)(zeros, 1) for n in self.inferred}
 
     def unbounded(self, name: str, params: Mapping[str, Array]) -> Float[Array, " trace"]:
         """The value, or its logarithm if it must be positive."""
@@ -208,8 +216,10 @@ class Nuisance(eqx.Module):
         if self.damp_whole:
             values["decay_us"] = rng.uniform(1.0, 1e3, shape)
         if "amplitude" in self.inferred:
-            # Some hot replicas start upside down, in case the guess is.
-            upright = (rng.random(shape) < 0.8) | (np.arange(replicas) % rungs == 0)[:, None]
+            # Some replicas start upside down, in case the guess is: hot ones, if there are any.
+            number = np.arange(replicas)[:, None]
+            upright = (rng.random(shape) < 0.8) | (number % rungs == 0)
+            upright &= (rungs > 1) | ((number + 1) % _ONE_UPSIDE_DOWN_IN > 0)
             top = np.where(upright, top, top - depth)
             values["amplitude"] = np.where(upright, depth, -depth) * rng.uniform(0.5, 1, shape)
         values["offset"] = top - values["amplitude"]

@@ -42,13 +42,14 @@ PAPER_CYCLES = 143  # of 175 steps: 25,000 in all, and 10,000 of them burn-in
 PAPER_BURN_IN = 0.4
 PAPER_RUNGS = 10
 _TABLES_PER_ACCELERATOR = 16
-# Off the table. A sweep makes two of these cycles of walks, births, walks and pair moves.
-TURNS, _CYCLES = (0, 1, 0, 2), 2
-# Few dips overlap in a crowd, which two hotter replicas help to rearrange. Many would need so many
-# rungs that more ensembles, each from its own search, are the better buy.
-_MANY_DIPS, _BETAS = 100, (1.0, 0.85, 0.72)
-_SEARCHED_DRAWS, _FEWEST_WINDOWS = 40, 10
-_MOST_DRAWS, _MOST_DRAWS_OF_MANY_DIPS = 1200, 800  # the latter are further apart
+# Off the table. A sweep makes two cycles of walks, births, walks and pair moves.
+TURNS = 2 * (0, 1, 0, 2)
+_MANY_DIPS = 100
+# No replica is tempered: an ensemble with its own search costs the same, and its draws count.
+# Among fine dips each needs a long warm-up, so there are fewer.
+_ENSEMBLES, _ENSEMBLES_IF_FINE = 6, 4
+_SEARCHED_DRAWS, _FEWEST_WINDOWS = 30, 10
+_MOST_DRAWS = 800
 _BATH_SPAN_KHZ = 60.0  # of the detunings of most spins
 
 
@@ -63,6 +64,11 @@ class Size(NamedTuple):
     def dips(self) -> float:
         """How many fit side by side where most spins are."""
         return float(np.clip(np.sum(_BATH_SPAN_KHZ / self.resolution.dip_khz[:, 0]), 25, 600))
+
+    @property
+    def fine(self) -> bool:
+        """Whether dips are so narrow that they take a longer search."""
+        return self.dips > _MANY_DIPS
 
 
 def _known_blocks(model: SpinModel) -> list[Block]:
@@ -137,14 +143,9 @@ def table_length(points: int, settings: Settings) -> Length:
     return Length(table_width(settings).ensembles, warmup, settings.draws or kept - warmup, thin)
 
 
-def continuous_rungs(size: Size) -> int:
-    return 1 if size.dips > _MANY_DIPS else len(_BETAS)
-
-
 def continuous_width(size: Size, settings: Settings) -> Width:
-    rungs = continuous_rungs(size)
-    shape = size.padded, settings.capacity, rungs
-    return width_for(Device.present(), *shape, settings.ensembles, least=4 if rungs == 1 else 2)
+    least = _ENSEMBLES_IF_FINE if size.fine else _ENSEMBLES
+    return width_for(Device.present(), size.padded, settings.capacity, settings.ensembles, least)
 
 
 def _whole_chunks(draws: float) -> int:
@@ -153,10 +154,9 @@ def _whole_chunks(draws: float) -> int:
 
 def continuous_length(size: Size, settings: Settings) -> Length:
     """Finer dips take longer to settle. `draws` is the cap of a run that stops itself."""
-    thin = max(2, round(math.sqrt(size.dips) / 3))
+    thin = max(3, round(math.sqrt(size.dips) / 3))
     warmup = _whole_chunks(settings.effort * (_SEARCHED_DRAWS + size.dips / 2))
-    most = _MOST_DRAWS_OF_MANY_DIPS if size.dips > _MANY_DIPS else _MOST_DRAWS
-    cap = _whole_chunks(settings.effort * most)
+    cap = _whole_chunks(settings.effort * _MOST_DRAWS)
     return Length(continuous_width(size, settings).ensembles, warmup, settings.draws or cap, thin)
 
 
@@ -165,14 +165,12 @@ def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Sch
     width = continuous_width(size, settings)
     shape = min(width.lanes, 2 * settings.capacity), width.together
     kinds = Walk(), Births(), Pairs()
-    blocks = [Block(SpinMoves(kinds, turns, *shape), _CYCLES, swaps=True)]
+    blocks = [Block(SpinMoves(kinds, turns, *shape))]
     if model.has_correction:  # which judges runs of one reversible step
-        blocks = [Block(SpinMoves((kind,), turns[:1], *shape), swaps=True) for kind in kinds]
+        blocks = [Block(SpinMoves((kind,), turns[:1], *shape)) for kind in kinds]
     blocks += _nuisance_blocks(model, settings, jumps=model.response.precessions[0].lines // 2 or 1)
     warmup = continuous_length(size, settings).warmup
-    # Without hotter replicas, only the search gets an ensemble out of a trap.
-    longer = max(size.dips / 150, 1.0)
-    searched = min(warmup, _whole_chunks(settings.effort * longer * _SEARCHED_DRAWS))
+    searched = min(warmup, _whole_chunks(settings.effort * max(_SEARCHED_DRAWS, size.dips / 3.75)))
     windows = max(_FEWEST_WINDOWS, round(size.dips / 4))
-    search = WindowSearch.of(model, windows, searched / warmup, size.dips > _MANY_DIPS)
-    return Schedule(blocks, FixedLadder(_BETAS[: continuous_rungs(size)]), search)
+    search = WindowSearch.of(model, windows, searched / warmup, size.fine)
+    return Schedule(blocks, FixedLadder([1.0]), search)

@@ -40,17 +40,16 @@ def replica_bytes(points: int, slots: int, lanes: int) -> int:
     return 4 * points * (2 * slots + 4 * lanes + 16) + 2**21
 
 
-def width_for(
-    device: Device, points: int, slots: int, rungs: int, ensembles: int | None, least: int = 2
-) -> Width:
+def width_for(device: Device, points: int, slots: int, ensembles: int | None, least: int) -> Width:
     """A CPU core is full with one ensemble. An accelerator takes more lanes, then more ensembles,
     and then more defects, until it is full or half its memory is used."""
     if device.platform == "cpu":
-        ensembles = ensembles or max(least, min(device.number, _MOST_CPU_ENSEMBLES))
+        cores = min(device.number, _MOST_CPU_ENSEMBLES)
+        ensembles = ensembles or cores * math.ceil(least / cores)
         return Width(32, ensembles, max(1, device.number // ensembles))
     lanes = 64
-    to_fill = math.ceil(_NUMBERS_TO_FILL / (points * lanes * rungs))
-    room = int(_MEMORY_SHARE * device.bytes_each / (rungs * replica_bytes(points, slots, lanes)))
+    to_fill = math.ceil(_NUMBERS_TO_FILL / (points * lanes))
+    room = int(_MEMORY_SHARE * device.bytes_each / replica_bytes(points, slots, lanes))
     each = max(1, min(to_fill, room))
     ensembles = ensembles or max(least, device.number * min(each, _MOST_ENSEMBLES_EACH))
     return Width(lanes, ensembles, max(1, device.number * each // ensembles), together=True)

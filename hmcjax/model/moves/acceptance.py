@@ -4,6 +4,7 @@ The two ways here reach the same decisions. A CPU takes the changes in turn, whi
 arithmetic. An accelerator would launch several kernels for every turn, so it takes them together.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from hmcjax.mcmc.engine import accepts
+from hmcjax.mcmc.engine import acceptance_odds
 
 REJECTED, ACCEPTED, BROKEN = 0, 1, 2
+_TURNS_IN_A_PASS = 4  # of the loop, whose own counting and copying cost as much as a turn
 Fit = Callable[[Array], Float[Array, ""]]  # the log-likelihood of a total, up to a constant
 Verdict = tuple[Float[Array, " point"], Int[Array, " lane"]]  # the total afterwards, and the fates
 
@@ -37,8 +39,8 @@ def _at(values: Array, index: Array) -> Array:
 
 
 def _fate(margin: Array, beta: Array, old: Array, new: Array) -> Int[Array, "..."]:
-    accepted, broken = accepts(jnp.ones(()), margin, beta, old, new)
-    return (ACCEPTED * accepted + BROKEN * broken).astype(jnp.int32)
+    odds = acceptance_odds(margin, beta, old, new)
+    return jnp.where(jnp.isnan(odds), BROKEN, ACCEPTED * (odds > 1)).astype(jnp.int32)
 
 
 def _count_term(log_count: Array, count: Array, growth: Array) -> Array:
@@ -57,18 +59,25 @@ def in_turn(
         # fates, then the fit, and then the number of spins.
         total, numbers = carry
         partner = jnp.where(paired, _at(offers.ratios, lane + lanes // 2), 1.0)
-        new_total, (margin, growth) = total * _at(offers.ratios, lane) * partner, _at(terms, lane)
-        new, old, count = fit(new_total), numbers[-2], numbers[-1].astype(jnp.int32)
+        factor, (margin, growth) = _at(offers.ratios, lane) * partner, _at(terms, lane)
+        new, old, count = fit(total * factor), numbers[-2], numbers[-1].astype(jnp.int32)
         margin += _count_term(log_count, count, growth.astype(jnp.int32))
         fate, entry = _fate(margin, start.beta, old, new), jnp.arange(lanes + 2)
         changed = jnp.where(entry == lanes, new, count + growth)
         numbers = jnp.where((fate == ACCEPTED) & (entry >= lanes), changed, numbers)
         numbers = jnp.where(entry == lane, fate, numbers)
-        return jnp.where(fate == ACCEPTED, new_total, total), numbers
+        return total * jnp.where(fate == ACCEPTED, factor, 1.0), numbers
+
+    size, traced_once = math.gcd(_TURNS_IN_A_PASS, lanes // 2), jax.jit(one_turn)
+
+    def one_pass(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        for turn in range(size):
+            carry = traced_once(size * number + turn, carry)
+        return carry
 
     first = jnp.append(jnp.zeros(lanes), jnp.stack([fit(start.total), start.spins]))
-    turns = jnp.where(paired, lanes // 2, lanes)
-    total, last = jax.lax.fori_loop(0, turns, one_turn, (start.total, first))
+    passes = jnp.where(paired, lanes // 2, lanes) // size
+    total, last = jax.lax.fori_loop(0, passes, one_pass, (start.total, first))
     return total, last[:lanes].astype(jnp.int32)
 
 
@@ -97,8 +106,6 @@ def together(
         return carry[1], jnp.where(paired & (number >= lanes // 2), REJECTED, fates)
 
     guess = jnp.full(lanes, REJECTED, jnp.int32)
-    fates = jax.lax.while_loop(lambda both: (both[0] != both[1]).any(), judged, (guess - 1, guess))[
-        1
-    ]
+    _, fates = jax.lax.while_loop(lambda both: jnp.not_equal(*both).any(), judged, (~guess, guess))
     factors = jnp.where((fates == ACCEPTED)[:, None], ratios, 1.0)
     return start.total * jnp.prod(factors, axis=0), fates

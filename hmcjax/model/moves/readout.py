@@ -104,7 +104,7 @@ class ReadoutMove(Move):
     def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
         names, old = moved_names(target), state.point
         trace = uniform_index(context.uniform[0], target.data.count.size)
-        share = jnp.minimum(1.0, 100 ** (0.3 - context.uniform[1]))
+        share = jnp.minimum(1.0, 10 ** (0.5 - context.uniform[1]))
         tail, rest = jnp.split(context.uniform[2:], [_TAIL_DOF // 2])
         joins, normal = rest.reshape(2, -1)
         free = (joins < 0.5) | np.isin(names, ("offset", "amplitude"))

@@ -16,7 +16,7 @@ _UNIFORMS = 15
 # The shares of jumps of the arc or by a fringe, to an alias, of the lines, and of steps of the
 # lines, by the number of lines that the sequence resolves. The rest are steps of the couplings.
 _SHARES = {1: (0.1, 0.04, 0.02, 0.0), 2: (0.08, 0.03, 0.1, 0.03), 4: (0.16, 0.01, 0.2, 0.17)}
-_LEAST_ATTENTION = 0.1
+_LEAST_ATTENTION, _LEAST_REACH_KHZ = 0.1, 1.0
 _FRINGE_IN_DIPS = 2.0  # fringes lie about 1 / Nτ apart, and a dip's half-width is half of that
 
 
@@ -41,11 +41,17 @@ def _visibility(
     return clarity * jnp.sqrt(in_dips) * jnp.minimum(turn**2 / 2, 1.0), turn
 
 
-def _step_khz(model: SpinModel, clarity: Array, arc: Array, isotope: Array) -> Float[Array, " 2"]:
-    """How well a lone spin's detuning and arc would be known."""
+def _step_khz(
+    model: SpinModel, clarity: Array, size: Array, detuning: Array, arc: Array, isotope: Array
+) -> Float[Array, " 2"]:
+    """`size` times how well a lone spin's detuning and arc would be known.
+
+    A faint spin is held by the prior alone, which changes over about the size of its couplings.
+    """
     visibility, turn = _visibility(model, clarity, arc, isotope)
     across = jnp.sqrt(jnp.minimum(1.0, turn**2 + 4 / (2 + clarity)))
-    return model.response.resolution.dip_khz[isotope] * jnp.stack([1.0, across]) / (1 + visibility)
+    seen = model.response.resolution.dip_khz[isotope] * jnp.stack([1.0, across]) / (1 + visibility)
+    return jnp.minimum(size * seen, _LEAST_REACH_KHZ + 0.4 * (jnp.abs(detuning) + jnp.abs(arc)))
 
 
 def _alias(
@@ -77,7 +83,7 @@ def _step(
 
     # Overlapping dips blur a spin by an unknown factor, so the size ranges over a decade.
     size = scale * 10 ** (uniform[1] - 0.3)
-    here = size * _step_khz(model, clarity, arc, isotope)
+    here = _step_khz(model, clarity, size, detuning, arc, isotope)
     step = jnp.where(small, here * normal, 0.0)
     stretch = jnp.where(rescales, 0.5 * normal[1], 0.0)
     if spin.lines is not None and model.response.precessions[0].lines == 4:
@@ -103,7 +109,7 @@ def _step(
     moved = detuning + step[0], arc * jnp.exp(stretch) + step[1]
     if not resolution.unsigned:
         moved = select(aliases, _alias(resolution, detuning, arc, isotope, uniform[1]), moved)
-    there = size * _step_khz(model, clarity, jnp.abs(moved[1]), isotope)
+    there = _step_khz(model, clarity, size, moved[0], jnp.abs(moved[1]), isotope)
     hastings = _log_logistic(step / there) - _log_logistic(normal) + jnp.log(here / there)
     log_ratio += jnp.where(small, hastings.sum(), stretch)
     log_ratio += resolution.log_area(*moved, isotope) - resolution.log_area(detuning, arc, isotope)

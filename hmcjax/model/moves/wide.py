@@ -78,7 +78,7 @@ class SpinMoves(Move):
 
     @property
     def target_rate(self) -> float:
-        return 0.3
+        return 0.4
 
     @property
     def many_kernels(self) -> bool:

@@ -18,7 +18,7 @@ from hmcjax.model.search.refit import Anchor, dip_width_khz, numbers_of, refit, 
 from hmcjax.model.spin_model import Cache, SpinModel
 
 _LEAST_GAIN = 2.0
-_FIRST_ROUNDS, _ROUNDS_PER_CHUNK = 6, 3
+_FIRST_ROUNDS, _FIRST_ROUNDS_IF_FINE, _ROUNDS_PER_CHUNK = 6, 9, 3
 _LAST_ADOPTION = 0.85  # of warm-up
 # In log-likelihood. No prior odds of a few spins make up for it, and many spins add as much again
 # by chance.
@@ -33,8 +33,8 @@ class WindowSearch(Search):
     grid: Grid
     windows: Int[Array, ""]  # in a round
     share: float  # of warm-up; the rest lets the draws forget the optimum
-    # With many narrow dips the moves cannot find a factor's, and an ensemble has no hotter replicas
-    # to get it out of a trap. Only then do ensembles adopt single windows from each other.
+    # With many narrow dips the moves cannot find a factor's, and every ensemble is trapped in some
+    # window. Only then do ensembles adopt single windows from each other.
     fine: bool = eqx.field(static=True)
 
     @classmethod
@@ -43,9 +43,10 @@ class WindowSearch(Search):
         return cls(grid, np.int32(windows), share, fine)  # type: ignore[arg-type]
 
     def rounds(self, progress: float) -> int:
-        # Among narrow dips, sampling between the rounds helps only once the strong spins are in.
-        first = _FIRST_ROUNDS if progress == 0 and self.fine else 0
-        return first + _ROUNDS_PER_CHUNK if progress < self.share else 0
+        # Sampling between the rounds helps only once the strong spins are in.
+        if progress == 0:
+            return _FIRST_ROUNDS_IF_FINE if self.fine else _FIRST_ROUNDS
+        return _ROUNDS_PER_CHUNK if progress < self.share else 0
 
     def shares(self, progress: float) -> bool:
         # Ensembles first search alone, and at the end have time to drift apart again.
