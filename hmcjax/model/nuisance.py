@@ -167,10 +167,10 @@ class Nuisance(eqx.Module):
     ) -> dict[str, Array]:
         """With the amplitude multiplied and the offset shifted, as far as they are inferred."""
         changes = {"amplitude": (factor - 1) * self.value("amplitude", params), "offset": shift}
-        return {
-            name: z + changes[name] / self.spread[name] if name in changes else z
-            for name, z in params.items()
-        }
+        moved = dict(params)
+        for name in sorted(changes.keys() & params.keys()):
+            moved[name] += changes[name] / jnp.where(self.spread[name] > 0, self.spread[name], 1.0)
+        return moved
 
     def physical(self, params: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, Any]:
         """Every value in the traces' own units, for draws of the given `shape`. On the host."""

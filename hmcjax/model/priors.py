@@ -23,7 +23,7 @@ STRONGEST_KHZ = 3000.0
 _HASH_MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32)
 
 
-def _first_past(weights: Float[Array, " choice"], uniform: Float[Array, ""]) -> Int[Array, ""]:
+def first_past(weights: Float[Array, " choice"], uniform: Float[Array, ""]) -> Int[Array, ""]:
     # A masked sum vectorises on CPUs, where a short cumsum does not.
     running = jnp.where(np.tri(weights.size, dtype=bool), weights, 0.0).sum(axis=1)
     return jnp.sum(running[:-1] < uniform * running[-1], dtype=jnp.int32)
@@ -32,8 +32,8 @@ def _first_past(weights: Float[Array, " choice"], uniform: Float[Array, ""]) -> 
 def draw_index(weights: Float[Array, " choice"], uniform: Float[Array, " 2"]) -> Int[Array, ""]:
     """An index in proportion to `weights`: first a group, and then one of its members."""
     groups = jnp.reshape(weights, (-1, GROUP))
-    group = _first_past(groups.sum(axis=1), uniform[0])
-    return GROUP * group + _first_past(groups[group], uniform[1])
+    group = first_past(groups.sum(axis=1), uniform[0])
+    return GROUP * group + first_past(groups[group], uniform[1])
 
 
 def padded_orbits(values: np.ndarray, fill: float = 0) -> np.ndarray:

@@ -20,8 +20,9 @@ from hmcjax.mcmc import (
 from hmcjax.mcmc.engine import DRAWS_PER_CHUNK, Length
 from hmcjax.model.known import KNOWN
 from hmcjax.model.moves.births import Births
+from hmcjax.model.moves.factor_jump import FactorJump, jumping_factors
 from hmcjax.model.moves.heat_bath import HeatBath, SampledHeatBath
-from hmcjax.model.moves.local import AxisWalk, AzimuthWalk, FactorJump, KnownWalk
+from hmcjax.model.moves.local import AxisWalk, AzimuthWalk, KnownWalk
 from hmcjax.model.moves.pairs import Pairs
 from hmcjax.model.moves.readout import ReadoutMove, moved_names
 from hmcjax.model.moves.regroup import LARGEST_GROUP, Regroup
@@ -80,12 +81,12 @@ def _known_blocks(model: SpinModel) -> list[Block]:
     )
 
 
-def _nuisance_blocks(model: SpinModel, settings: Settings, jumps: int = 1) -> list[Block]:
+def _nuisance_blocks(model: SpinModel, settings: Settings, jumps: bool) -> list[Block]:
     blocks = _known_blocks(model)
     if moved_names(model):
         blocks.append(Block(ReadoutMove(), model.data.count.size))
-    if model.sharp_names:
-        blocks.append(Block(FactorJump(), jumps))
+    if jumps:
+        blocks.append(Block(FactorJump()))
     if AZIMUTH in model.nuisance.inferred:
         blocks.append(Block(AzimuthWalk()))
     if settings.refines_axis:
@@ -123,7 +124,8 @@ def table_schedule(model: SpinModel, settings: Settings) -> Schedule:
         blocks.append(Block(Regroup(), 3 if model.response.sample is None else 20))
     rungs, hottest = rung_count(model.data.signal.size, settings), _hottest(model)
     ladder = AdaptiveLadder(rungs, hottest, 0.6, min(1, 10 * hottest), 10 / (rungs - 1))
-    return Schedule(blocks + _nuisance_blocks(model, settings), ladder)
+    # Hot replicas already bring fresh values of the smooth factors.
+    return Schedule(blocks + _nuisance_blocks(model, settings, bool(model.sharp_names)), ladder)
 
 
 def table_width(settings: Settings) -> Width:
@@ -168,7 +170,7 @@ def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Sch
     blocks = [Block(SpinMoves(kinds, turns, *shape))]
     if model.has_correction:  # which judges runs of one reversible step
         blocks = [Block(SpinMoves((kind,), turns[:1], *shape)) for kind in kinds]
-    blocks += _nuisance_blocks(model, settings, jumps=model.response.precessions[0].lines // 2 or 1)
+    blocks += _nuisance_blocks(model, settings, bool(jumping_factors(model)))
     warmup = continuous_length(size, settings).warmup
     searched = min(warmup, _whole_chunks(settings.effort * max(_SEARCHED_DRAWS, size.dips / 3.75)))
     windows = max(_FEWEST_WINDOWS, round(size.dips / 4))

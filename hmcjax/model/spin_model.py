@@ -46,6 +46,12 @@ class Patch(NamedTuple):
     edits: tuple[tuple[Array, Array, Array], ...] = ()  # index, old row, new row
 
 
+class Sharp(NamedTuple):
+    """A proposal's hint that it has worked out the cache's `sharp`."""
+
+    value: Array
+
+
 class SpinModel(Target):
     """signal = offset + amplitude · ∏ factors · ∏ M, with Gaussian or Student's t noise."""
 
@@ -215,7 +221,9 @@ class SpinModel(Target):
             edits = [(index, cache.known_rows[index], self._known_row(point.params, index))]
         for _, old, new in edits:
             cache = cache._replace(total=self.product.replaced(cache.total, old, new))
-        if changed & set(self.sharp_names):
+        if isinstance(proposal.hint, Sharp):
+            cache = cache._replace(sharp=proposal.hint.value)
+        elif changed & set(self.sharp_names):
             cache = cache._replace(sharp=self.sharp(point.params))
         if changed - {KNOWN}:
             gain, above_offset = self.readout(point.params, cache.sharp)

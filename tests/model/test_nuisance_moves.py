@@ -18,7 +18,8 @@ from hmcjax import ReferenceSpins
 from hmcjax.mcmc.run import Length
 from hmcjax.mcmc.schedule import Block
 from hmcjax.model.known import KNOWN
-from hmcjax.model.moves.local import AxisWalk, FactorJump, KnownWalk
+from hmcjax.model.moves.factor_jump import FactorJump
+from hmcjax.model.moves.local import AxisWalk, KnownWalk
 from hmcjax.model.moves.readout import ReadoutMove
 
 LENGTH = Length(ensembles=200, warmup=0, draws=5, thin=6)

@@ -18,7 +18,7 @@ from hmcjax.model.moves.changes import Changes, Proposer, smallest
 from hmcjax.model.spin_model import SpinModel
 
 _UNIFORMS = 11
-_HINTED_SHARE = 0.6
+_HINTED_SHARE = 0.4
 
 
 def _flip(

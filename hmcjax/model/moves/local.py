@@ -1,7 +1,6 @@
-"""Steps of the parameters that no Gauss–Newton step suits: known spins, narrow dips, the field."""
+"""Steps of the parameters that no Gauss–Newton step suits: known spins, and the field."""
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from hmcjax.mcmc.engine import Context, Move, Point, Proposal, Slots, State, uniform_index
@@ -18,23 +17,6 @@ def jitter(
 ) -> Float[Array, "..."]:
     """A symmetric step from uniform numbers. Its size ranges over decades, as spins' errors do."""
     return scale * 10 ** (-_DECADES * size) * (2 * direction - 1)
-
-
-class FactorJump(Move):
-    """One parameter of one trace takes a step, or a fresh value from its prior."""
-
-    def uniforms(self, target: SpinModel) -> int:
-        return 4
-
-    def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
-        names, uniform = target.sharp_names, context.uniform
-        old = jnp.stack([state.point.params[name] for name in names])
-        chosen = jnp.arange(old.size).reshape(old.shape) == uniform_index(uniform[0], old.size)
-        afresh = uniform[1] < 0.5
-        stepped = old + jitter(jnp.ones(()), 1.5 * uniform[2], uniform[3])
-        new = jnp.where(chosen, jnp.where(afresh, ndtri(uniform[3]), stepped), old)
-        point = state.point.with_params(**dict(zip(names, new, strict=True)))
-        return Proposal(point, 0.5 * afresh * jnp.sum(new**2 - old**2), touched=())
 
 
 class AzimuthWalk(Move):

@@ -21,6 +21,9 @@ from hmcjax.model.spin_model import Cache, Params, SpinModel
 
 _NOISE = ("noise", "dof")
 _TAIL_DOF = 6
+# The envelope's are the furthest from Gaussian, and so get the most steps refused.
+_CHANCE_TO_JOIN = {"offset": 1.0, "amplitude": 1.0, "decay_us": 0.4, "stretch": 0.3}
+_USUAL_CHANCE = 0.85
 _LONGEST_DRIFT = 1.0  # in prior standard deviations
 
 
@@ -96,7 +99,7 @@ def _quadratic(
 
 
 class ReadoutMove(Move):
-    """Offset and amplitude move in every step. Each other parameter joins in half of them."""
+    """Offset and amplitude move in every step. Each other parameter joins in some."""
 
     def uniforms(self, target: SpinModel) -> int:
         return 2 + _TAIL_DOF // 2 + 2 * len(moved_names(target))
@@ -104,10 +107,10 @@ class ReadoutMove(Move):
     def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
         names, old = moved_names(target), state.point
         trace = uniform_index(context.uniform[0], target.data.count.size)
-        share = jnp.minimum(1.0, 10 ** (0.5 - context.uniform[1]))
+        share = jnp.minimum(1.0, 10 ** (0.7 - context.uniform[1]))
         tail, rest = jnp.split(context.uniform[2:], [_TAIL_DOF // 2])
         joins, normal = rest.reshape(2, -1)
-        free = (joins < 0.5) | np.isin(names, ("offset", "amplitude"))
+        free = joins < np.array([_CHANCE_TO_JOIN.get(name, _USUAL_CHANCE) for name in names])
         width = jnp.sqrt(share * (2 - share))
 
         def log_density(there: Quadratic, step: Array) -> Array:
