@@ -31,6 +31,10 @@ COUPLED_EVOLUTION_US = 2000.0
 GAUSSIAN_DOF = 1e4  # stands for anything larger, and for infinity beside heavy tails
 PAPER_DECAY = "decay_ms"
 _ONE_UPSIDE_DOWN_IN = 6
+_FARTHEST_Z = 8.0
+# With no spins in yet, a search would inflate the amplitude to deepen these factors' dips, and
+# every true spin would then look too deep. So they start too faint for that.
+_START_Z = {"bath_strength": -1.5, "decay_us": 0.7}
 
 
 class _Standard(Normal):
@@ -172,6 +176,14 @@ class Nuisance(eqx.Module):
             moved[name] += changes[name] / jnp.where(self.spread[name] > 0, self.spread[name], 1.0)
         return moved
 
+    def with_noise_below(self, params: Mapping[str, Array], limit: Array) -> dict[str, Array]:
+        """With each trace's noise at most `limit`, as far as it is inferred."""
+        if "noise" not in params:
+            return dict(params)
+        spread = jnp.where(self.spread["noise"] > 0, self.spread["noise"], jnp.inf)
+        highest = jnp.maximum((jnp.log(limit) - self.centre["noise"]) / spread, -_FARTHEST_Z)
+        return {**params, "noise": jnp.minimum(params["noise"], highest)}
+
     def physical(self, params: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, Any]:
         """Every value in the traces' own units, for draws of the given `shape`. On the host."""
         values = {}
@@ -203,7 +215,7 @@ class Nuisance(eqx.Module):
             if name in self.positive:
                 value = np.log(np.clip(value, 1e-30, 1e30))
             spread = np.where(self.spread[name] > 0, self.spread[name], np.inf)  # idle: z = 0
-            params[name] = np.clip((value - self.centre[name]) / spread, -8, 8)
+            params[name] = np.clip((value - self.centre[name]) / spread, -_FARTHEST_Z, _FARTHEST_Z)
         return params
 
     def start(
@@ -211,7 +223,8 @@ class Nuisance(eqx.Module):
     ) -> dict[str, np.ndarray]:
         """Scattered values that suit a bath with no spins in it yet."""
         shape = (replicas, len(traces))
-        values = self.physical({n: rng.normal(0, 0.3, shape) for n in self.centre}, (replicas,))
+        scattered = {name: rng.normal(_START_Z.get(name, 0), 0.3, shape) for name in self.centre}
+        values = self.physical(scattered, (replicas,))
         top, depth = np.transpose([guess_readout(trace) for trace in traces])
         if self.damp_whole:
             values["decay_us"] = rng.uniform(1.0, 1e3, shape)

@@ -15,6 +15,7 @@ from hmcjax.model.search.adoption import adopt
 from hmcjax.model.search.grid import Grid, Peaks, log_rarity
 from hmcjax.model.search.narrow_dips import with_narrow_dips
 from hmcjax.model.search.refit import Anchor, dip_width_khz, numbers_of, refit, refit_uniforms
+from hmcjax.model.search.window import mean_square
 from hmcjax.model.spin_model import Cache, SpinModel
 
 _LEAST_GAIN = 2.0
@@ -77,7 +78,10 @@ class WindowSearch(Search):
         with jax.default_matmul_precision("highest"):
             points, caches, peaks = jax.vmap(begin)(keys, points)
             start = points, caches, peaks.gain
-            points = jax.lax.fori_loop(0, self.windows, each_replica, start)[0]
+            points, caches, _ = jax.lax.fori_loop(0, self.windows, each_replica, start)
+        # Else the noise of the worse fit would hide the next spins, and let the last ones melt.
+        noise = jnp.sqrt(jax.vmap(partial(mean_square, target))(caches))
+        points = Point(points.slots, target.nuisance.with_noise_below(points.params, noise))
         if HINTS not in points.params:
             return points
         found = jax.vmap(partial(_hints, target))(points, peaks)

@@ -27,13 +27,16 @@ _LOG_OCCAM = -4.0  # the share of a dip's area that the posterior of a modest sp
 _LINE_RANGE_HZ = (3.0, 9000.0)
 
 
+def mean_square(model: SpinModel, cache: Cache) -> Float[Array, " trace"]:
+    return model.data.per_trace((model.residual(cache) * model.data.weight) ** 2) / model.data.count
+
+
 def search_precision(model: SpinModel, params: Params, cache: Cache) -> Float[Array, " point"]:
     """1/σ², with σ no less than the RMS residual.
 
     Under the fit's own heavy tails the dips of a missing spin would pass for outliers.
     """
-    data = model.data
-    square = data.per_trace((model.residual(cache) * data.weight) ** 2) / data.count
+    data, square = model.data, mean_square(model, cache)
     return data.weight**2 / data.per_point(jnp.maximum(square, model.noise(params)[0] ** 2))
 
 
