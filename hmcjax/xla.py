@@ -18,11 +18,11 @@ def _if_known(option: str, value: Any) -> dict[str, Any]:
 
 
 def older_emitters() -> dict[str, Any]:
-    """They compile in little over half the time, but turn a scatter into a loop."""
+    """They compile in little over half the time, but run slower, and make a scatter a loop."""
     return _if_known("xla_cpu_use_fusion_emitters", False)
 
 
-def cpu_options(many_kernels: bool) -> dict[str, Any]:
+def cpu_options(many_kernels: bool, runs_long: bool) -> dict[str, Any]:
     options = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
     # XLA's library for sums is up to ten times slower than its own code, on arrays this small.
     options |= _if_known(
@@ -30,7 +30,8 @@ def cpu_options(many_kernels: bool) -> dict[str, Any]:
     )
     if many_kernels:
         # That pass splits each sum into several kernels, though it vectorises as it stands.
-        options |= older_emitters() | _if_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
+        options |= _if_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
+        options |= {} if runs_long else older_emitters()
     return options
 
 

@@ -41,6 +41,7 @@ _COLUMNS = {
     "splitting_hz": float,
     "splitting_low_hz": float,
     "splitting_high_hz": float,
+    "unsettled": bool,  # likely, but in a crowd that has not converged
 }
 
 
@@ -48,8 +49,11 @@ _COLUMNS = {
 class SpinTable:
     rows: pd.DataFrame
     disputed: np.ndarray  # (row,) sure in one ensemble, while another has nothing near it
-    unsettled: np.ndarray  # (row,) likely, but in a crowd that has not converged
     effective_draws: np.ndarray  # (row,) of its A∥, and of whether it is there
+
+    @property
+    def unsettled(self) -> np.ndarray:
+        return self.rows["unsettled"].to_numpy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,9 +187,9 @@ def _describe(
         tuple(candidates.tolist()),
         tuple(map(tuple, positions[np.isfinite(positions[:, 0])].round(3).tolist())),
         *np.quantile(spins.splitting_hz[members], [0.5, 0.025, 0.975]),
+        unsettled,
     )
-    marks: dict[str, Any] = {"disputed": disputed, "unsettled": unsettled}
-    marks["effective_draws"] = spins.effective_draws(members)
+    marks = {"disputed": disputed, "effective_draws": spins.effective_draws(members)}
     return dict(zip(_COLUMNS, values, strict=True)) | marks
 
 
@@ -227,7 +231,6 @@ def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> Spi
     return SpinTable(
         rows,
         disputed=np.array([row["disputed"] for row in records], bool),
-        unsettled=np.array([row["unsettled"] for row in records], bool),
         effective_draws=np.array([row["effective_draws"] for row in records], float),
     )
 

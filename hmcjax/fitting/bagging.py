@@ -58,7 +58,8 @@ def bag(
     Returns:
         A row for each spin of `posterior.spins(0.2)`. `stability` is the share of refits that find
         it with a probability of 0.5 or more, and `bagged_probability` its mean probability over
-        all. The spreads are the standard deviations of its couplings between the refits that
+        all. Each refit searches afresh, so that one is not lowered for an unsettled spin.
+        The spreads are the standard deviations of its couplings between the refits that
         find it. Keep the table with `posterior.with_extra("stability", table)`.
     """
     import pandas as pd

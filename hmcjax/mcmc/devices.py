@@ -74,7 +74,11 @@ def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
 
 @functools.lru_cache(maxsize=64)
 def _compiled(
-    mesh: Mesh, description: tuple[Any, ...], keep_hot: bool, searches: bool, many_kernels: bool
+    mesh: Mesh,
+    description: tuple[Any, ...],
+    keep_hot: bool,
+    searches: bool,
+    needs: tuple[bool, ...],
 ) -> Any:
     """The program that samples a chunk, or with `searches` the one that searches before it."""
     structure, static = description
@@ -100,7 +104,7 @@ def _compiled(
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=cpu_options(many_kernels) if on_cpu else None)
+    return jax.jit(sharded, compiler_options=cpu_options(*needs) if on_cpu else None)
 
 
 def _paired(walkers: Walkers, shift: int) -> Walkers:
@@ -133,9 +137,10 @@ class ShardedScan:
         pairs = list(zip(columns, same, strict=True))
         self._common = self._place([c[0] if s else None for c, s in pairs], EVERYWHERE)
         self._own = self._place([None if s else np.stack(c) for c, s in pairs], BY_PROBLEM)
-        many_kernels = any(block.move.many_kernels for block in schedule.blocks)
-        self._scan = _compiled(self._mesh, descriptions[0], keep_hot, False, many_kernels)
-        self._search = _compiled(self._mesh, descriptions[0], False, True, many_kernels)
+        moves = [block.move for block in schedule.blocks]
+        needs = any(move.many_kernels for move in moves), any(move.runs_long for move in moves)
+        self._scan = _compiled(self._mesh, descriptions[0], keep_hot, False, needs)
+        self._search = _compiled(self._mesh, descriptions[0], False, True, needs)
 
     def _padded(self, tree: Any, spec: PartitionSpec) -> Any:
         """Repeat problems and ensembles until they divide evenly among the devices."""

@@ -100,6 +100,11 @@ class Move(eqx.Module):
         return False
 
     @property
+    def runs_long(self) -> bool:
+        """Whether it will run for minutes, so that faster code is worth a longer compilation."""
+        return False
+
+    @property
     def name(self) -> str:
         return type(self).__name__
 

@@ -183,7 +183,7 @@ class Run:
             recent = np.asarray(self.history().log_likelihood)[:, :, -DRAWS_PER_CHUNK // 2 :, 0]
             index = np.arange(len(recent))[:, None], leaders(recent, search.lost_by)
             walkers = jax.tree.map(lambda leaf: leaf[index], walkers)._replace(key=walkers.key)
-        if not (rounds or shift):
+        if not (rounds or (shift and search.adopts)):
             return walkers
         span = MOST_SEARCH_ROUNDS * number + np.array([0, rounds])
         return self._scan.search(walkers, tuning, self._shared_keys, span, shift)

@@ -36,6 +36,11 @@ class Search(eqx.Module):
         """While they may, one whose log-likelihood is this far behind goes on from the best."""
         return math.inf
 
+    @property
+    def adopts(self) -> bool:
+        """Whether ensembles that share also `adopt`."""
+        return False
+
     def adopt(self, point: Point, other: Point, target: Any) -> Point:
         """`point`, or a better one that borrows from `other`, which is of another ensemble.
 
@@ -73,6 +78,7 @@ def explore(
     flat, offered = jax.tree.map(
         lambda x: x.reshape(ensembles * replicas, *x.shape[2:]), (points, others)
     )
-    flat = jax.vmap(search.adopt, (0, 0, None))(flat, offered, target)
+    if search.adopts:
+        flat = jax.vmap(search.adopt, (0, 0, None))(flat, offered, target)
     flat = jax.lax.fori_loop(span[0], span[1], one_round, flat)
     return jax.tree.map(lambda x: x.reshape(ensembles, replicas, *x.shape[1:]), flat)

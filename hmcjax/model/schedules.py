@@ -45,12 +45,12 @@ PAPER_RUNGS = 10
 _TABLES_PER_ACCELERATOR = 16
 # Off the table. A sweep makes two cycles of walks, births, walks and pair moves.
 TURNS = 2 * (0, 1, 0, 2)
-_MANY_DIPS = 100
+_MANY_DIPS, _MANY_POINTS = 100, 1536
 # No replica is tempered: an ensemble with its own search costs the same, and its draws count.
 # Among fine dips each needs a long warm-up, so there are fewer.
 _ENSEMBLES, _ENSEMBLES_IF_FINE = 6, 4
-_SEARCHED_DRAWS, _FEWEST_WINDOWS = 30, 10
-_MOST_DRAWS = 800
+_WARMUP_DRAWS, _SEARCHED_DRAWS = 43, 25  # at least: finer dips add more
+_MOST_DRAWS, _FEWEST_WINDOWS = 800, 10
 _BATH_SPAN_KHZ = 60.0  # of the detunings of most spins
 
 
@@ -156,8 +156,8 @@ def _whole_chunks(draws: float) -> int:
 
 def continuous_length(size: Size, settings: Settings) -> Length:
     """Finer dips take longer to settle. `draws` is the cap of a run that stops itself."""
-    thin = max(3, round(math.sqrt(size.dips) / 3))
-    warmup = _whole_chunks(settings.effort * (_SEARCHED_DRAWS + size.dips / 2))
+    thin = max(3, round(size.dips / 32))
+    warmup = _whole_chunks(settings.effort * (_WARMUP_DRAWS + size.dips / 5))
     cap = _whole_chunks(settings.effort * _MOST_DRAWS)
     return Length(continuous_width(size, settings).ensembles, warmup, settings.draws or cap, thin)
 
@@ -165,14 +165,15 @@ def continuous_length(size: Size, settings: Settings) -> Length:
 def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Schedule:
     turns: Any = np.array(TURNS, np.int32)
     width = continuous_width(size, settings)
-    shape = min(width.lanes, 2 * settings.capacity), width.together
+    lasting = size.fine and size.padded > _MANY_POINTS
+    shape = min(width.lanes, 2 * settings.capacity), width.together, lasting
     kinds = Walk(), Births(), Pairs()
     blocks = [Block(SpinMoves(kinds, turns, *shape))]
     if model.has_correction:  # which judges runs of one reversible step
         blocks = [Block(SpinMoves((kind,), turns[:1], *shape)) for kind in kinds]
     blocks += _nuisance_blocks(model, settings, bool(jumping_factors(model)))
     warmup = continuous_length(size, settings).warmup
-    searched = min(warmup, _whole_chunks(settings.effort * max(_SEARCHED_DRAWS, size.dips / 3.75)))
+    searched = min(warmup, _whole_chunks(settings.effort * (_SEARCHED_DRAWS + size.dips / 13)))
     windows = max(_FEWEST_WINDOWS, round(size.dips / 4))
     search = WindowSearch.of(model, windows, searched / warmup, size.fine)
     return Schedule(blocks, FixedLadder([1.0]), search)

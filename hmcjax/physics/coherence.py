@@ -24,6 +24,8 @@ _SINE = (
     .convert(kind=Polynomial)
     .coef.tolist()
 )
+# Each makes the rounding of 2 − y four times larger. These leave it below that of the phases.
+_QUICK_DOUBLINGS = 4
 _UNKNOWN_AZIMUTHS = np.pi * (np.arange(3) + 0.5) / 3  # their mean is right up to cos 5φ
 
 
@@ -122,9 +124,15 @@ def _rotation(off: Any, precession: Precession) -> Any:
             gain = xp.where(pulses % 2, gain, 2 * one_minus * second * second)
     # Doubling N takes y = 4 g²(Nφ/2) to y·(4 − y): half the work of a Chebyshev step.
     y = xp.minimum(off * gain, 4.0)
-    for _ in range(doublings):
+    quick = min(doublings, _QUICK_DOUBLINGS)
+    for _ in range(doublings - quick):
         y = y * (4 - y)
-    return y
+    if not quick:
+        return y
+    cosine = 2 - y  # twice one, which doubles its angle in one fused operation
+    for _ in range(quick - 1):
+        cosine = cosine * cosine - 2
+    return 4 - cosine * cosine
 
 
 def line_depth(axes: Axes, precession: Precession, shifts_khz: Sequence[Any] = (0.0,)) -> Any:

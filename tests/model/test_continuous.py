@@ -98,7 +98,8 @@ class Steered(Proposer):
 def sub_moves(lines):
     """Each one's kind, and the ranges of uniform numbers that choose it."""
     edges = np.cumsum([0, *_SHARES[lines], 1]).clip(0, 1)
-    walks = ("arc jump", "alias", "line redraw", "line step", "small step")
+    walks = ("arc jump", "alias", "line redraw", "line step", "fringe jump")[: len(_SHARES[lines])]
+    walks += ("small step",)
     return {name: (Walk, edges[n : n + 2], (0, 1)) for n, name in enumerate(walks)} | {
         "mirror": (Walk, edges[1:3], (0.4, 0.6)),
         "hinted birth": (Births, (0, _HINTED_SHARE), (0, 1)),
@@ -236,14 +237,18 @@ def test_the_toy_reaches_both_ends_of_k_and_its_data_matter(name):
     assert fit[:, 0].mean() - fit[:, -1].mean() > 0.5
 
 
-@pytest.mark.parametrize("sub_move", sub_moves(4))
-@pytest.mark.parametrize("name", ["aligned", "tilted"])
+@pytest.mark.parametrize(
+    ("name", "sub_move"),
+    [(name, move) for name, lines in (("aligned", 4), ("tilted", 2)) for move in sub_moves(lines)],
+)
 def test_each_move_alone(name, sub_move):
     assert_exact(misfit(name, sub_move))
 
 
-# A birth from the prior has no ratio of its own, and that of a small reshape is nearly 1.
-@pytest.mark.parametrize("sub_move", [n for n in sub_moves(4) if n not in ("any birth", "reshape")])
+# A birth from the prior has no ratio of its own, and those of the other two are nearly 1.
+@pytest.mark.parametrize(
+    "sub_move", [n for n in sub_moves(4) if n not in ("any birth", "reshape", "fringe jump")]
+)
 def test_each_move_needs_its_ratio(sub_move):
     assert_biased(misfit("aligned", sub_move, "ratio"))
 
@@ -253,7 +258,7 @@ def test_each_move_needs_its_ratio(sub_move):
     [
         *(
             ("aligned", move, "prior")
-            for move in ("small step", "hinted birth", "split", "reshape")
+            for move in ("small step", "fringe jump", "hinted birth", "split", "reshape")
         ),
         *(("aligned", move, "count") for move in ("any birth", "split")),
         *(("tilted", "small step", term) for term in ("ratio", "prior")),

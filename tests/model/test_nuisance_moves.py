@@ -18,6 +18,7 @@ from hmcjax import ReferenceSpins
 from hmcjax.mcmc.run import Length
 from hmcjax.mcmc.schedule import Block
 from hmcjax.model.known import KNOWN
+from hmcjax.model.moves import factor_jump
 from hmcjax.model.moves.factor_jump import FactorJump
 from hmcjax.model.moves.local import AxisWalk, KnownWalk
 from hmcjax.model.moves.readout import ReadoutMove
@@ -92,9 +93,9 @@ def reference():
     return toy.as_point(PROBLEM, starts).with_params(**{KNOWN: starts[KNOWN]}), means
 
 
-def misfit(only, **tampering):
+def misfit(only, blocks=None, **tampering):
     start, exact = reference()
-    blocks = [
+    blocks = blocks or [
         Block(ReadoutMove(), 2),
         Block(FactorJump(), 2),
         Block(KnownWalk()),
@@ -121,6 +122,15 @@ def test_each_move_alone(move, precision):
 )
 def test_each_move_needs_each_term(move, term):
     assert_biased(misfit(move, **{term: 0.0})[0])
+
+
+def test_a_factor_jump_needs_the_jacobian_of_its_amplitude(monkeypatch):
+    class Unweighed(FactorJump):
+        """Another class, so that it is compiled afresh."""
+
+    kept_level = factor_jump._kept_level
+    monkeypatch.setattr(factor_jump, "_kept_level", lambda *given: (kept_level(*given)[0], 0.0))
+    assert_biased(misfit(None, [Block(Unweighed(), 2)])[0])
 
 
 def test_the_moves_together_keep_the_posterior_and_the_cache():

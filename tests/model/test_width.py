@@ -8,11 +8,13 @@ from model import toy
 from hmcjax.fitting.recover import pose
 from hmcjax.model.width import Device, replica_bytes, width_for
 
-SHAPE = {"points": 512, "slots": 96, "rungs": 3}
+SHAPE = {"points": 512, "slots": 96, "least": 6}
 
 
-@pytest.mark.parametrize(("cores", "ensembles", "defects"), [(1, 2, 1), (8, 8, 1), (64, 16, 4)])
-def test_a_cpu_gets_an_ensemble_for_each_core(cores, ensembles, defects):
+@pytest.mark.parametrize(
+    ("cores", "ensembles", "defects"), [(1, 6, 1), (4, 8, 1), (7, 7, 1), (64, 16, 4)]
+)
+def test_a_cpu_gets_as_many_ensembles_on_each_core(cores, ensembles, defects):
     width = width_for(Device("cpu", cores, 8e9), **SHAPE, ensembles=None)
     assert (width.ensembles, width.defects) == (ensembles, defects)
 
@@ -33,11 +35,11 @@ def test_stated_ensembles_are_kept(platform):
 
 @given(st.integers(64, 100_000), st.integers(1, 8), st.floats(1e8, 1e11))
 def test_no_more_than_the_least_run_exceeds_half_the_memory(points, number, memory):
-    width = width_for(Device("gpu", number, memory), points, 96, 3, None)
+    width = width_for(Device("gpu", number, memory), points, 96, None, 2)
     each = width.ensembles * width.defects / number
     least = max(1, 2 / number)
     assert width.ensembles >= 2 and width.lanes % 2 == 0
-    assert each <= least or each * 3 * replica_bytes(points, 96, width.lanes) <= memory / 2
+    assert each <= least or each * replica_bytes(points, 96, width.lanes) <= memory / 2
 
 
 def test_a_fit_takes_the_width_of_its_device(monkeypatch):

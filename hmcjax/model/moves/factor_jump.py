@@ -10,6 +10,8 @@ w = L^β · prior(amplitude) · g. One is chosen by weight, and accepted with th
 (W − w(z)) / (W − w(try)), where W is the sum over z and the tries.
 """
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from jaxtyping import Array, Float
 
 from hmcjax.mcmc.engine import Context, Move, Proposal, State, uniform_index
 from hmcjax.model.priors import first_past
-from hmcjax.model.spin_model import Params, Sharp, SpinModel
+from hmcjax.model.spin_model import Cache, Params, Sharp, SpinModel
 
 _TRIES = 8
 
@@ -43,6 +45,21 @@ def _tries(
     return keep * (keep * old + kicks[0]) + kicks[1:]
 
 
+def _kept_level(
+    model: SpinModel, cache: Cache, gain: Array
+) -> tuple[Float[Array, " trace"], Array]:
+    """The factor g on each amplitude that keeps the mean level, and the log Jacobian of that."""
+    data, nuisance = model.data, model.nuisance
+    level = (data.weight * model.product.value(cache.total)) ** 2
+    growth = data.per_trace(level * cache.gain) / data.per_trace(level * gain)
+    growth = jnp.where(nuisance.spread["amplitude"] > 0, growth, 1.0)
+    return growth, jnp.log(growth).sum()
+
+
+def _log_prior(params: Params, names: Iterable[str]) -> Array:
+    return -0.5 * sum((jnp.sum(params[n] ** 2) for n in names if n in params), jnp.zeros(()))
+
+
 class FactorJump(Move):
     """Half of the jumps are to fresh values from the prior."""
 
@@ -51,35 +68,30 @@ class FactorJump(Move):
 
     def propose(self, context: Context, state: State, target: SpinModel) -> Proposal:
         factors, params, cache = jumping_factors(target), state.point.params, state.cache
-        data, nuisance = target.data, target.nuisance
-        level = (data.weight * target.product.value(cache.total)) ** 2
-
-        def log_prior(values: Params, names: tuple[str, ...]) -> Array:
-            return -0.5 * sum((jnp.sum(values[n] ** 2) for n in names if n in values), jnp.zeros(()))
 
         def tried(values: Array) -> tuple[Params, Array, Array, Array]:
             own = dict(zip(factors, values, strict=True))
-            sharp, growth = target.sharp({**params, **own}), jnp.ones(data.count.size)
+            sharp, log_weight = target.sharp({**params, **own}), jnp.zeros(())
             gain = target.readout({**params, **own}, sharp)[0]
-            if "amplitude" in nuisance.inferred:
-                growth = data.per_trace(level * cache.gain) / data.per_trace(level * gain)
-                growth = jnp.where(nuisance.spread["amplitude"] > 0, growth, 1.0)
-                own["amplitude"] = nuisance.rescaled(params, growth, 0 * growth)["amplitude"]
-            fit = target.log_likelihood(params, cache._replace(gain=gain * data.per_point(growth)))
-            return own, sharp, context.beta * (fit - state.log_likelihood), jnp.log(growth).sum()
+            if "amplitude" in params:
+                growth, log_weight = _kept_level(target, cache, gain)
+                gain *= target.data.per_point(growth)
+                own["amplitude"] = target.nuisance.rescaled(params, growth, 0 * growth)["amplitude"]
+                log_weight += _log_prior(own, ["amplitude"]) - _log_prior(params, ["amplitude"])
+            fit = target.log_likelihood(params, cache._replace(gain=gain))
+            better = context.beta * (fit - state.log_likelihood)
+            return own, sharp, better, log_weight + better
 
         old = jnp.stack([params[name] for name in factors])
         tries = _tries(old, np.array(list(factors.values())), context.uniform[1:])
-        options, sharps, gains, log_growths = jax.vmap(tried)(tries)
-        log_weights = jax.vmap(log_prior, (0, None))(options, ("amplitude",)) + gains + log_growths
-        log_weights -= log_prior(params, ("amplitude",))
+        *options, log_weights = jax.vmap(tried)(tries)
         log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
         best = jnp.maximum(log_weights.max(), 0.0)
         weights = jnp.exp(log_weights - best)
         pick = first_past(weights, context.uniform[0])
         rivals = jnp.where(jnp.arange(_TRIES) == pick, jnp.exp(-best), weights).sum()
-        new, sharp, gain = jax.tree.map(lambda leaf: leaf[pick], (options, sharps, gains))
+        new, sharp, better = jax.tree.map(lambda leaf: leaf[pick], options)
         # The engine will add the changes of the prior and the likelihood, which the weights hold.
-        log_ratio = jnp.log(weights.sum() / rivals) - gain
-        log_ratio += log_prior(params, tuple(new)) - log_prior(new, tuple(new))
+        log_ratio = jnp.log(weights.sum() / rivals) - better
+        log_ratio += _log_prior(params, new) - _log_prior(new, new)
         return Proposal(state.point.with_params(**new), log_ratio, touched=(), hint=Sharp(sharp))

@@ -13,9 +13,9 @@ from hmcjax.model.resolution import Resolution
 from hmcjax.model.spin_model import SpinModel
 
 _UNIFORMS = 15
-# The shares of jumps of the arc or by a fringe, to an alias, of the lines, and of steps of the
-# lines, by the number of lines that the sequence resolves. The rest are steps of the couplings.
-_SHARES = {1: (0.1, 0.04, 0.02, 0.0), 2: (0.08, 0.03, 0.1, 0.03), 4: (0.16, 0.01, 0.2, 0.17)}
+# The shares of jumps of the arc, to an alias, of the lines, of steps of the lines, and of jumps by
+# a fringe, by the number of lines that the sequence resolves. The rest are steps of the couplings.
+_SHARES = {1: (0.1, 0.04, 0.02), 2: (0.08, 0.03, 0.1, 0.03), 4: (0.08, 0.01, 0.2, 0.17, 0.08)}
 _LEAST_ATTENTION, _LEAST_REACH_KHZ = 0.1, 1.0
 _FRINGE_IN_DIPS = 2.0  # fringes lie about 1 / Nτ apart, and a dip's half-width is half of that
 
@@ -86,16 +86,18 @@ def _step(
     here = _step_khz(model, clarity, size, detuning, arc, isotope)
     step = jnp.where(small, here * normal, 0.0)
     stretch = jnp.where(rescales, 0.5 * normal[1], 0.0)
-    if spin.lines is not None and model.response.precessions[0].lines == 4:
+    if shares is _SHARES[4]:
         # Over so long a sequence a dip has many fringes, and fits nearly as well one fringe along.
-        hops, fringes = rescales & (uniform[8] < 0.5), 2.0 * (uniform[6] < 0.5) - 1
+        hops, fringes = kind == 4, 2.0 * (uniform[6] < 0.5) - 1
         hop = _FRINGE_IN_DIPS * resolution.dip_khz[isotope, 0] * (fringes + 0.15 * normal[0])
-        step, stretch = step.at[0].add(hops * hop), jnp.where(hops, 0.06, 1.0) * stretch
+        step, stretch = step.at[0].add(hops * hop), stretch + hops * 0.03 * normal[1]
     lines: Item = {}
     log_ratio = jnp.zeros(())
     if spin.lines is not None:
         redraws, fresh = kind == 2, spin.draw_lines(isotope, uniform[4:6])
-        reach = jnp.where(kind == 3, jnp.stack([30 ** -uniform[1], 4 ** -uniform[4]]), 0.0)
+        reach = jnp.where(
+            (kind == 3) & ~small, jnp.stack([30 ** -uniform[1], 4 ** -uniform[4]]), 0.0
+        )
         stepped = {name: old[name] + reach[n] * normal[n] for n, name in enumerate(LINES)}
         lines = select(redraws & (uniform[14] < 0.8), fresh, stepped)
         log_ratio = spin.log_lines(lines, isotope) - spin.log_lines(old, isotope)

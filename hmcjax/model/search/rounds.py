@@ -58,9 +58,13 @@ class WindowSearch(Search):
         # Such a fit has bent its readout and its noise, so no one window would look better to it.
         return _LOST_BY_IF_FINE if self.fine else _LOST_BY
 
+    @property
+    def adopts(self) -> bool:
+        return self.fine
+
     def adopt(self, point: Point, other: Point, target: SpinModel) -> Point:
         with jax.default_matmul_precision("highest"):
-            return adopt(target, point, other) if self.fine else point
+            return adopt(target, point, other)
 
     def improve(self, keys: PRNGKeyArray, points: Point, target: SpinModel) -> Point:
         def begin(key: PRNGKeyArray, point: Point) -> tuple[Point, Cache, Peaks]:
