@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,16 +22,23 @@ def older_emitters() -> dict[str, Any]:
     return _if_known("xla_cpu_use_fusion_emitters", False)
 
 
-def cpu_options(many_kernels: bool, runs_long: bool) -> dict[str, Any]:
+class Workload(NamedTuple):
+    """What decides how a CPU should compile a program."""
+
+    many_kernels: bool = False  # and small ones, with no scatter or long sum among them
+    runs_long: bool = False  # for minutes, so that faster code is worth a longer compilation
+
+
+def cpu_options(workload: Workload) -> dict[str, Any]:
     options = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
     # XLA's library for sums is up to ten times slower than its own code, on arrays this small.
     options |= _if_known(
         "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     )
-    if many_kernels:
+    if workload.many_kernels:
         # That pass splits each sum into several kernels, though it vectorises as it stands.
         options |= _if_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
-        options |= {} if runs_long else older_emitters()
+        options |= {} if workload.runs_long else older_emitters()
     return options
 
 

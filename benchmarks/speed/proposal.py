@@ -1,7 +1,8 @@
 """A proposal of the paper preset against a numba loop.
 
 hmcjax's times are those of whole runs: they include random numbers, acceptance, swaps between
-rungs, keeping draws and the host's work between chunks. The floor uses as many cores.
+rungs, keeping draws and the host's work between chunks. The floor uses as many cores. A shared
+machine's speed drifts, so the two take turns, and the pair with the median ratio is reported.
 """
 
 import math
@@ -16,6 +17,8 @@ from benchmarks.simulations import NOISE
 from benchmarks.speed.bench import PAPER, Bench, Figure, best_of, completed
 from hmcjax.fitting.problem import Problem
 
+_PAIRS_FOR_A_REPEAT = 5
+
 
 def _filling_devices(problem: Problem) -> Problem:
     """With as many ensembles on each device, so that none idles."""
@@ -28,10 +31,14 @@ def _time_proposals(problem: Problem, repeats: int) -> dict[str, Any]:
     from benchmarks.peers import numba_floor
 
     problem = _filling_devices(problem)
-    ours = best_of(repeats, partial(completed, problem))
     plain = SpinProblem.of(problem.traces[0], problem.sites, NOISE)
-    floor = numba_floor.seconds(plain.table(), plain.signal, ours["proposals"], cores(), repeats)
-    return ours | {"floor_seconds": floor, "threads": cores(), "spins": numba_floor.SPINS}
+    floor = partial(numba_floor.seconds, plain.table(), plain.signal, threads=cores(), repeats=1)
+    pairs = []
+    for _ in range(_PAIRS_FOR_A_REPEAT * repeats):
+        ours = best_of(1, partial(completed, problem))
+        pairs.append(ours | {"floor_seconds": floor(ours["proposals"])})
+    pairs.sort(key=lambda pair: pair["seconds"] / pair["floor_seconds"])
+    return pairs[len(pairs) // 2] | {"threads": cores(), "spins": numba_floor.SPINS}
 
 
 def figures(bench: Bench) -> list[Figure]:

@@ -18,7 +18,7 @@ from hmcjax.mcmc.chunk import DRAWS_PER_CHUNK, Chunk, Walkers, advance
 from hmcjax.mcmc.schedule import Schedule, Tuning
 from hmcjax.mcmc.search import explore
 from hmcjax.mcmc.target import Target
-from hmcjax.xla import cpu_options, without_tracebacks
+from hmcjax.xla import Workload, cpu_options, without_tracebacks
 
 MOST_CPU_DEVICES = 16
 EVERYWHERE = PartitionSpec()
@@ -78,7 +78,7 @@ def _compiled(
     description: tuple[Any, ...],
     keep_hot: bool,
     searches: bool,
-    needs: tuple[bool, ...],
+    workload: Workload,
 ) -> Any:
     """The program that samples a chunk, or with `searches` the one that searches before it."""
     structure, static = description
@@ -104,7 +104,7 @@ def _compiled(
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=cpu_options(*needs) if on_cpu else None)
+    return jax.jit(sharded, compiler_options=cpu_options(workload) if on_cpu else None)
 
 
 def _paired(walkers: Walkers, shift: int) -> Walkers:
@@ -137,10 +137,8 @@ class ShardedScan:
         pairs = list(zip(columns, same, strict=True))
         self._common = self._place([c[0] if s else None for c, s in pairs], EVERYWHERE)
         self._own = self._place([None if s else np.stack(c) for c, s in pairs], BY_PROBLEM)
-        moves = [block.move for block in schedule.blocks]
-        needs = any(move.many_kernels for move in moves), any(move.runs_long for move in moves)
-        self._scan = _compiled(self._mesh, descriptions[0], keep_hot, False, needs)
-        self._search = _compiled(self._mesh, descriptions[0], False, True, needs)
+        self._scan = _compiled(self._mesh, descriptions[0], keep_hot, False, schedule.workload)
+        self._search = _compiled(self._mesh, descriptions[0], False, True, schedule.workload)
 
     def _padded(self, tree: Any, spec: PartitionSpec) -> Any:
         """Repeat problems and ensembles until they divide evenly among the devices."""

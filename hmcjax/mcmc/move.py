@@ -95,16 +95,6 @@ class Move(eqx.Module):
         return None
 
     @property
-    def many_kernels(self) -> bool:
-        """Whether it is long to compile and has no scatter, so that a CPU compiles it in haste."""
-        return False
-
-    @property
-    def runs_long(self) -> bool:
-        """Whether it will run for minutes, so that faster code is worth a longer compilation."""
-        return False
-
-    @property
     def name(self) -> str:
         return type(self).__name__
 

@@ -16,6 +16,7 @@ from hmcjax.mcmc.search import Search
 from hmcjax.mcmc.state import State
 from hmcjax.mcmc.target import Target
 from hmcjax.mcmc.tempering import AdaptiveLadder, Exchange, Ladder, Standing, exchange
+from hmcjax.xla import Workload
 
 LONGEST_UNCORRECTED_RUN = 5
 RUNGS_PER_TURN = 5  # at most; the cold rung moves in every sweep
@@ -64,6 +65,10 @@ class Schedule(eqx.Module):
         self.search, self.in_turn = search, bool(in_turn)
         if in_turn and any(block.swaps for block in self.blocks):
             raise InputError("Rungs that move in turn swap only between sweeps. Leave `swaps` out.")
+
+    @property
+    def workload(self) -> Workload:
+        return Workload()
 
 
 class Tuning(NamedTuple):

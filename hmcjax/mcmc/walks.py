@@ -152,7 +152,8 @@ class DiscreteWalk(_Walk):
                 f"{end[one_way[0]]} is a neighbour of {start[one_way[0]]} but not the other way "
                 "round, so the step could not be undone. Make the table symmetric."
             )
-        table = np.zeros((len(rows), degree.max()), dtype=np.int32)
+        # Each step reads it at random, so the smaller it is the more of it stays in the cache.
+        table = np.zeros((len(rows), degree.max()), np.int16 if len(rows) < 2**15 else np.int32)
         table[np.arange(degree.max()) < degree[:, None]] = end
         self.parameter, self.neighbours, self.degree = parameter, table, degree  # type: ignore
 
@@ -183,5 +184,5 @@ class DiscreteWalk(_Walk):
     ) -> tuple[Int[Array, ""], Float[Array, ""]]:
         degree = jnp.asarray(self.degree)
         column = uniform_index(context.uniform[1], degree[value])
-        moved = jnp.asarray(self.neighbours)[value, column]
+        moved = jnp.asarray(self.neighbours)[value, column].astype(jnp.int32)
         return moved, jnp.log(degree[value] / jnp.maximum(degree[moved], 1))

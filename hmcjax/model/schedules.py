@@ -6,6 +6,7 @@ Lengths follow from the problem's size alone, never from a clock, so a seed fixe
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from hmcjax.mcmc import (
@@ -36,6 +37,7 @@ from hmcjax.model.settings import Settings
 from hmcjax.model.spin_model import SpinModel
 from hmcjax.model.width import Device, Width, width_for
 from hmcjax.physics.sites import Sites
+from hmcjax.xla import Workload
 
 KEPT_DRAWS = 500  # of each ensemble on a table, warm-up included
 SHORT_TRACE = 512  # points; beyond it, more sweeps do more good than more rungs
@@ -72,6 +74,18 @@ class Size(NamedTuple):
         return self.dips > _MANY_DIPS
 
 
+class _OfManyKernels(Schedule):
+    runs_long: bool = eqx.field(static=True)
+
+    def __init__(self, *parts: Any, runs_long: bool = False) -> None:
+        super().__init__(*parts)
+        self.runs_long = runs_long
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(True, self.runs_long)
+
+
 def _known_blocks(model: SpinModel) -> list[Block]:
     known = model.prior.params.parts.get(KNOWN)
     return (
@@ -99,7 +113,7 @@ def paper_schedule(model: SpinModel, sites: Sites, settings: Settings) -> Schedu
     blocks = [Block(BirthDeath(), 50), Block(walk, 100, swaps=True), *_known_blocks(model)]
     if PAPER_DECAY in model.nuisance.inferred:
         blocks.insert(0, Block(RandomWalk(PAPER_DECAY, radius=0.01), 25))
-    return Schedule(blocks, FixedLadder(0.5 ** np.arange(PAPER_RUNGS), random_pair=True))
+    return _OfManyKernels(blocks, FixedLadder(0.5 ** np.arange(PAPER_RUNGS), random_pair=True))
 
 
 def rung_count(points: int, settings: Settings) -> int:
@@ -165,8 +179,7 @@ def continuous_length(size: Size, settings: Settings) -> Length:
 def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Schedule:
     turns: Any = np.array(TURNS, np.int32)
     width = continuous_width(size, settings)
-    lasting = size.fine and size.padded > _MANY_POINTS
-    shape = min(width.lanes, 2 * settings.capacity), width.together, lasting
+    shape = min(width.lanes, 2 * settings.capacity), width.together
     kinds = Walk(), Births(), Pairs()
     blocks = [Block(SpinMoves(kinds, turns, *shape))]
     if model.has_correction:  # which judges runs of one reversible step
@@ -176,4 +189,5 @@ def continuous_schedule(model: SpinModel, settings: Settings, size: Size) -> Sch
     searched = min(warmup, _whole_chunks(settings.effort * (_SEARCHED_DRAWS + size.dips / 13)))
     windows = max(_FEWEST_WINDOWS, round(size.dips / 4))
     search = WindowSearch.of(model, windows, searched / warmup, size.fine)
-    return Schedule(blocks, FixedLadder([1.0]), search)
+    runs_long = size.fine and size.padded > _MANY_POINTS
+    return _OfManyKernels(blocks, FixedLadder([1.0]), search, runs_long=runs_long)

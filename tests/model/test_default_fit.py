@@ -96,3 +96,12 @@ def test_the_search_joins_several_spins_that_pass_for_one(unbroken):
     )
     true = np.hypot(spins["a_par_khz"] - SPIN[0], spins["a_perp_khz"] - SPIN[1]) < 2
     assert true.any(axis=1).all() and ((spins["a_perp_khz"] > 20).sum(axis=1) <= 2).all()
+
+
+def test_the_first_search_alone_reaches_the_noise_in_most_ensembles():
+    """With a stale noise, or an amplitude inflated before any spin is in, most stall near 0.1."""
+    problem = pose(hmcjax.read_trace(CASES / "strong-1.csv", **SEQUENCE), None)
+    run = start_run([problem], [0], [problem.start(0)])
+    run.advance()
+    reached = run.history().extras["rms_residual"][0, :, -1, 0]
+    assert np.median(reached) < 2 * 0.02, reached

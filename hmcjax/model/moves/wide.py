@@ -75,19 +75,10 @@ class SpinMoves(Move):
     turns: Int[Array, " step"]
     lanes: int = eqx.field(static=True, default=32)  # an even number
     together: bool = eqx.field(static=True, default=False)  # see `acceptance`
-    lasting: bool = eqx.field(static=True, default=False)  # see `runs_long`
 
     @property
     def target_rate(self) -> float:
         return 0.4
-
-    @property
-    def many_kernels(self) -> bool:
-        return True
-
-    @property
-    def runs_long(self) -> bool:
-        return self.lasting
 
     def uniforms(self, target: SpinModel) -> int:
         own = max(proposer.uniforms(target, self.lanes) for proposer in self.proposers)
