@@ -5,7 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from hmcjax.analysis.record import SLOT_VARIABLES, FitRecord, is_pinned, once
+from hmcjax.analysis.record import (
+    LEAST_EFFECTIVE_DRAWS_OF_A_SPIN,
+    SLOT_VARIABLES,
+    FitRecord,
+    is_pinned,
+    once,
+)
 from hmcjax.analysis.spin_table import LIKELY, R_HAT_LIMIT, tabulate
 from hmcjax.mcmc.engine import (
     constant_chains,
@@ -18,7 +24,6 @@ from hmcjax.mcmc.engine import (
 )
 
 FEWEST_EFFECTIVE_DRAWS = 100  # of the log-likelihood
-FEWEST_EFFECTIVE_DRAWS_OF_A_SPIN = 25  # its probability is then known to about 0.1
 _OTHER_R_HAT_LIMIT = 1.5  # among many parameters, one would pass a tight limit by chance
 # Spins too weak to see trade slowly with the distant bath, and symmetry makes azimuths equal.
 _MAY_DIFFER = ("k", "bath_strength", "azimuth_deg")
@@ -109,7 +114,7 @@ def _mixing(record: FitRecord) -> Iterator[str]:
             f"{int(likelihood['ess'])} independent ones, and {FEWEST_EFFECTIVE_DRAWS} are needed. "
             f"Probabilities and intervals are rough. {_MORE_EFFORT}"
         )
-    elif opening and slowest and slowest[1] < FEWEST_EFFECTIVE_DRAWS_OF_A_SPIN:
+    elif opening and slowest and slowest[1] < LEAST_EFFECTIVE_DRAWS_OF_A_SPIN:
         yield (
             f"{opening}: the draws of spin {slowest[0]} are worth {int(slowest[1])} independent "
             f"ones, so its probability and intervals are rough. {_MORE_EFFORT}"

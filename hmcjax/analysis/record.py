@@ -18,6 +18,7 @@ Summary = TypeVar("Summary")
 
 # Every run has the first four. The others are there if the fit modelled them.
 LEAST_EFFECTIVE_DRAWS = 200  # of the log-likelihood, in a fit that has converged
+LEAST_EFFECTIVE_DRAWS_OF_A_SPIN = 25  # its probability is then known to about 0.1
 SLOT_VARIABLES = (
     *("a_par_khz", "a_perp_khz", "site", "isotope"),
     *("splitting_hz", "width_hz", *FRAME_VARIABLES),

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from hmcjax.analysis.peaks import find_peaks
-from hmcjax.analysis.record import LEAST_EFFECTIVE_DRAWS, FitRecord, is_pinned, once
+from hmcjax.analysis.record import (
+    LEAST_EFFECTIVE_DRAWS,
+    LEAST_EFFECTIVE_DRAWS_OF_A_SPIN,
+    FitRecord,
+    is_pinned,
+    once,
+)
 from hmcjax.mcmc.engine import effective_size, r_hat
 from hmcjax.model.priors import A_PERP_ERROR_FACTOR
 from hmcjax.model.resolution import Resolution
@@ -155,9 +161,8 @@ def _candidates(site: np.ndarray, sites: Sites) -> np.ndarray:
     return np.array([s for o in orbits[order][needed] for s in np.flatnonzero(sites.orbit == o)])
 
 
-def _describe(
-    spins: _Spins, members: np.ndarray, sites: Sites, known: int, converged: bool
-) -> dict[str, Any]:
+def _describe(spins: _Spins, members: np.ndarray, sites: Sites, known: int) -> dict[str, Any]:
+    """As if nothing had converged: a likely spin in a crowd is marked unsettled."""
     draw, site, isotope = spins.draw[members], spins.site[members], spins.isotope[members[0]]
     low, middle, high = np.quantile(spins.couplings[members], [0.025, 0.5, 0.975], axis=0)
     alike = spins.counts(isotope, low - _SAME_KHZ, high + _SAME_KHZ)[draw]
@@ -173,12 +178,8 @@ def _describe(
         nearby = spins.counts(isotope, low - _NEARBY_KHZ, high + _NEARBY_KHZ)
         disputed = spins.share_by_chain(np.flatnonzero(nearby)).min() <= 1 - CONFIDENT
     share, is_known = members.size / spins.chain_of_draw.size, spins.slot[members[0]] < known
-    unsettled = not (converged or is_known) and share >= LIKELY
-    unsettled = unsettled and spins.is_crowded(isotope, middle)
     values = (
-        # A crowd's better arrangements may be still to come, and ensembles share theirs in warm-up.
-        # So all the draws count as one trial, in Laplace's rule of succession.
-        (share + 1) / 3 if unsettled else share,
+        share,
         *(bound[axis] for axis in (0, 1) for bound in (middle, low, high)),
         sites.isotopes[isotope].name,
         max(1, np.bincount(alike).argmax()),
@@ -187,7 +188,7 @@ def _describe(
         tuple(candidates.tolist()),
         tuple(map(tuple, positions[np.isfinite(positions[:, 0])].round(3).tolist())),
         *np.quantile(spins.splitting_hz[members], [0.5, 0.025, 0.975]),
-        unsettled,
+        not is_known and share >= LIKELY and spins.is_crowded(isotope, middle),
     )
     marks = {"disputed": disputed, "effective_draws": spins.effective_draws(members)}
     return dict(zip(_COLUMNS, values, strict=True)) | marks
@@ -209,17 +210,25 @@ def _groups(spins: _Spins, posterior: FitRecord, seed_draws: int) -> list[np.nda
     return [group for group in groups if group.size >= least]
 
 
-def _crowds_are_settled(posterior: FitRecord) -> bool:
-    """Off the table, ensembles that have shared a crowd agree on it, so R-hat is not enough."""
-    if is_pinned(posterior):
+def _crowds_are_settled(posterior: FitRecord, records: list[dict[str, Any]]) -> bool:
+    """Off the table, many arrangements of a crowd fit alike, so the likelihood is not enough."""
+    if is_pinned(posterior) or posterior.statistics.stopped == "converged":
         return True
+    sizes = [row["effective_draws"] for row in records if row["probability"] >= LIKELY]
+    if any(size < LEAST_EFFECTIVE_DRAWS_OF_A_SPIN for size in sizes):
+        return False
     series = posterior.draws["log_likelihood"]
     return not (r_hat(series) > R_HAT_LIMIT or effective_size(series) < LEAST_EFFECTIVE_DRAWS)
 
 
 def _table(spins: _Spins, groups: list[np.ndarray], posterior: FitRecord) -> SpinTable:
-    sites, known, converged = posterior.sites, _known(posterior), _crowds_are_settled(posterior)
-    records = [_describe(spins, group, sites, known, converged) for group in groups]
+    records = [_describe(spins, group, posterior.sites, _known(posterior)) for group in groups]
+    crowded = [row for row in records if row["unsettled"]]
+    settled = not crowded or _crowds_are_settled(posterior, records)
+    for row in crowded:
+        # A crowd's better arrangements may be still to come, and ensembles share theirs in warm-up.
+        # So all the draws count as one trial, in Laplace's rule of succession.
+        row |= {"unsettled": False} if settled else {"probability": (row["probability"] + 1) / 3}
     records.sort(
         key=lambda row: (
             -round(row["probability"], 2),

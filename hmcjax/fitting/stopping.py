@@ -6,12 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmcjax.analysis.record import LEAST_EFFECTIVE_DRAWS
+from hmcjax.analysis.record import LEAST_EFFECTIVE_DRAWS, LEAST_EFFECTIVE_DRAWS_OF_A_SPIN
 from hmcjax.fitting.problem import Problem
 from hmcjax.mcmc.engine import DRAWS_PER_CHUNK, Run, effective_size, r_hat
 
 LARGEST_R_HAT = 1.04  # of the log-likelihood
-LEAST_EFFECTIVE_DRAWS_OF_A_SPIN = 25
 _FEWEST_DRAWS = 60  # of each ensemble: fewer cannot show a slow drift
 # Looking often would favour stopping on a lucky estimate, and tabulating the spins takes time.
 _GROWTH_BETWEEN_LOOKS = 1.15

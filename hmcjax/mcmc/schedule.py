@@ -167,7 +167,7 @@ def _run_block(
 
     def run(population: Population, inputs: tuple[Array, Array]) -> tuple[Population, Any]:
         (states, standing, counts), (keys, uniform) = population, inputs
-        rung_of = standing.rung_of.reshape(-1) if rungs > 1 else np.zeros(ensembles, np.int32)
+        rung_of: Any = standing.rung_of.ravel() if rungs > 1 else np.zeros(ensembles, np.int32)
 
         def step_all(states: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
             states, outcome, measured = step_replicas(*inputs, rung_of, states)

@@ -149,7 +149,7 @@ class Nuisance(eqx.Module):
     @property
     def priors(self) -> dict[str, Distribution]:
         zeros = np.zeros(self.unit.shape)
-        return {n: (Uniform if n == PAPER_DECAY else _Standard)(zeros, 1) for n in self.inferred}
+        return {n: (Uniform if n == PAPER_DECAY else _Standard)(zeros, 1) for n in self.inferred}  # type: ignore[arg-type]
 
     def unbounded(self, name: str, params: Mapping[str, Array]) -> Float[Array, " trace"]:
         """The value, or its logarithm if it must be positive."""

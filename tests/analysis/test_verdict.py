@@ -205,3 +205,7 @@ def test_a_spin_in_a_crowd_is_not_confident_while_the_ensembles_disagree():
     series = drifting.draws["log_likelihood"]
     series += 3 * np.sin(np.linspace(0, 8 * np.pi, series.shape[1]))
     assert r_hat(series) < 1.05 and cautions(drifting)["unsettled"] == {3, 4, 5, 6}
+    # The likelihood can have converged while one spin still lies elsewhere in each ensemble.
+    slow = posterior(crowd)
+    slow.draws["a_par_khz"][0] += 0.1 * (np.abs(slow.draws["a_perp_khz"][0] - 20) < 1)
+    assert slow.spins()["unsettled"].tolist() == 2 * [False] + 4 * [True]

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 from benchmarks import oracle
 from hmcjax import ReferenceSpins
-from hmcjax.mcmc.run import Length
+from hmcjax.mcmc.engine import Context, Length, State, step
 from hmcjax.mcmc.schedule import Block
 from hmcjax.model.known import KNOWN
 from hmcjax.model.moves import factor_jump
@@ -93,9 +93,9 @@ def reference():
     return toy.as_point(PROBLEM, starts).with_params(**{KNOWN: starts[KNOWN]}), means
 
 
-def misfit(only, blocks=None, **tampering):
+def misfit(only, **tampering):
     start, exact = reference()
-    blocks = blocks or [
+    blocks = [
         Block(ReadoutMove(), 2),
         Block(FactorJump(), 2),
         Block(KnownWalk()),
@@ -124,13 +124,32 @@ def test_each_move_needs_each_term(move, term):
     assert_biased(misfit(move, **{term: 0.0})[0])
 
 
-def test_a_factor_jump_needs_the_jacobian_of_its_amplitude(monkeypatch):
-    class Unweighed(FactorJump):
-        """Another class, so that it is compiled afresh."""
+def prior_misfit_of_factor_jumps():
+    """At β = 0, from the prior. The amplitude is so free that a jump scales it severalfold."""
+    broad = {"amplitude": {"centre": 0.0, "spread": 1.0}, "decay_us": {"centre": 9, "spread": 0.7}}
+    model = toy.problem_of(TRACES, capacity=1, nitrogen="none", **PRIORS | broad).model
+    model, move, rng = jax.device_put(model), FactorJump(), np.random.default_rng(0)
+    empty = model.start(rng, chains := 2000)
+    start = empty.with_params(**{n: rng.normal(size=(chains, 2)) for n in model.nuisance.inferred})
 
+    def one_step(state, uniform):
+        return step(move, Context(None, uniform[1:], 0.0, 1.0, None), uniform[0], state, model)
+
+    def chain(point, uniforms):
+        return jax.lax.scan(one_step, State(point, *model.evaluate(point), 0.0), uniforms)[0].point
+
+    uniforms = rng.uniform(1e-7, 1 - 1e-7, (chains, 40, 1 + move.uniforms(model)))
+    end = jax.jit(jax.vmap(chain))(start, uniforms)
+    z = np.hstack([end.params[name] for name in ("amplitude", "decay_us", "bath_strength")])
+    assert (end.params["amplitude"] != start.params["amplitude"].astype("f4")).mean() > 0.9
+    return mean_misfit(np.hstack([z, z**2 - 1])[:, None, None], 0.0)
+
+
+def test_a_factor_jump_needs_the_jacobian_of_its_amplitude(monkeypatch):
+    assert_exact(prior_misfit_of_factor_jumps())
     kept_level = factor_jump._kept_level
     monkeypatch.setattr(factor_jump, "_kept_level", lambda *given: (kept_level(*given)[0], 0.0))
-    assert_biased(misfit(None, [Block(Unweighed(), 2)])[0])
+    assert_biased(prior_misfit_of_factor_jumps())
 
 
 def test_the_moves_together_keep_the_posterior_and_the_cache():
