@@ -35,8 +35,7 @@ def _kind(job: _Job) -> tuple[Any, ...]:
     # With the field or the timing inferred, the model's shapes also depend on the points.
     grid = vars(join(problem.traces)).values() if problem.settings.refines_axis else ()
     points = [column.tobytes() for column in grid]
-    model = problem.nitrogen, problem.lines, problem.experiment.tilted, problem.resolution.unsigned
-    return len(problem.traces), fingerprint.of_sites(problem.sites), settings, points, model
+    return problem.form, fingerprint.of_sites(problem.sites), settings, points
 
 
 def _group_size(problem: Problem, count: int) -> int:

@@ -222,7 +222,13 @@ class Problem:
     @property
     def replicas(self) -> tuple[int, int]:
         """The ensembles, and the rungs of each."""
-        return self.width.ensembles, self.couplings.rungs(self.size, self.settings)
+        return self.length.ensembles, self.couplings.rungs(self.size, self.settings)
+
+    @property
+    def form(self) -> tuple[Any, ...]:
+        """What problems must share, beside their settings and lengths, to run on one schedule."""
+        physics = self.nitrogen, self.lines, self.experiment.tilted, self.resolution.unsigned
+        return len(self.traces), *physics, self.size.fine and not self.couplings.pinned
 
     def start(self, seed: int) -> Point:
         """Empty baths, with a readout that suits the data, for every replica of every ensemble."""

@@ -76,9 +76,7 @@ def _batches(defects: Iterable[_Defect]) -> list[list[_Defect]]:
         if not points or 2 * own < points or problem.replicas != padded.replicas:
             points, padded = own, replace(problem, points=own)
         defect.problem = padded
-        physics = problem.nitrogen, problem.lines, problem.experiment.tilted
-        kind = points, problem.replicas, len(problem.traces), physics, problem.resolution.unsigned
-        batches.setdefault(kind, []).append(defect)
+        batches.setdefault((points, problem.replicas, problem.form), []).append(defect)
     return list(batches.values())
 
 

@@ -44,7 +44,8 @@ class Search(eqx.Module):
     def adopt(self, point: Point, other: Point, target: Any) -> Point:
         """`point`, or a better one that borrows from `other`, which is of another ensemble.
 
-        It comes before a chunk's rounds. While ensembles do not share, `other` is `point` itself.
+        If the search `adopts`, it comes before a chunk's rounds.
+        While ensembles do not share, `other` is `point` itself.
         """
         return point
 

@@ -229,7 +229,8 @@ class Nuisance(eqx.Module):
         if self.damp_whole:
             values["decay_us"] = rng.uniform(1.0, 1e3, shape)
         if "amplitude" in self.inferred:
-            # Some replicas start upside down, in case the guess is: hot ones, if there are any.
+            # Some hot replicas start upside down, in case the guess is. With none, one ensemble in
+            # six does. Fewer cannot spare a search, and rely on the moves to turn the sign.
             number = np.arange(replicas)[:, None]
             upright = (rng.random(shape) < 0.8) | (number % rungs == 0)
             upright &= (rungs > 1) | ((number + 1) % _ONE_UPSIDE_DOWN_IN > 0)

@@ -228,7 +228,7 @@ class Settings:
     ensembles: int | None = _setting(
         None,
         "The number of independent runs, whose agreement is the test of convergence. Default: "
-        "what suits the devices, and at least 2.",
+        "what suits the devices, and at least 6: or 4 on a long sequence, and 2 on a table.",
         group=LENGTH,
         placeholder="N",
         check=_COUNT,

@@ -42,7 +42,8 @@ def errors(posterior: FitRecord, trace: int = 0, *, ax: Axes | None = None) -> A
 def ladder(posterior: FitRecord, *, ax: Axes | None = None) -> Axes:
     """The rungs' β, and the share of swaps accepted between neighbours. A low step is a barrier.
 
-    A rung is a copy of the sampler whose likelihood is raised to the power β.
+    A rung is a copy of the sampler whose likelihood is raised to the power β. Only a fit with
+    table couplings has more than one.
 
     Args:
         posterior: The fit.
