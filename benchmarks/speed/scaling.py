@@ -10,7 +10,7 @@ from benchmarks.speed.bench import Bench, Figure
 
 GROWTH = 10
 POINTS, ENSEMBLES = 480, 2
-LENGTH = ("--effort", 0.3, "--draws", 50)
+LENGTH = ("--effort", 0.3, "--draws", 500)
 
 
 def _describe(timed: Timed) -> str:

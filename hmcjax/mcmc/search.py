@@ -32,9 +32,10 @@ class Search(eqx.Module):
         return False
 
     @property
-    def lost_by(self) -> float:
-        """While they may, one whose log-likelihood is this far behind goes on from the best."""
-        return math.inf
+    def lost_by(self) -> tuple[float, float]:
+        """While they may, one goes on from the best if its log-likelihood is this far behind that
+        of the best, or of the median ensemble."""
+        return math.inf, math.inf
 
     @property
     def adopts(self) -> bool:
@@ -50,10 +51,11 @@ class Search(eqx.Module):
         return point
 
 
-def leaders(log_likelihood: np.ndarray, lost_by: float) -> np.ndarray:
+def leaders(log_likelihood: np.ndarray, lost_by: tuple[float, float]) -> np.ndarray:
     """From recent draws (problem, ensemble, draw): the ensemble from which each goes on."""
     level = log_likelihood.mean(axis=2)
-    lost = level < level.max(axis=1, keepdims=True) - lost_by
+    lost = level < level.max(axis=1, keepdims=True) - lost_by[0]
+    lost |= level < np.median(level, axis=1, keepdims=True) - lost_by[1]
     return np.where(lost, level.argmax(axis=1)[:, None], np.arange(level.shape[1]))
 
 

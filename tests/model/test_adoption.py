@@ -66,8 +66,13 @@ def test_nothing_worse_is_taken(adopted):
 
 def test_only_an_ensemble_that_is_far_behind_goes_on_from_the_best():
     levels = np.array([[0.0, -25, -40, 3], [-100, -100, 0, -10]])[..., None] + [-5, 0, 5]
-    assert leaders(levels, 30.0).tolist() == [[0, 1, 3, 3], [2, 2, 2, 3]]
-    assert leaders(levels, np.inf).tolist() == 2 * [[0, 1, 2, 3]]
+    assert leaders(levels, (30.0, np.inf)).tolist() == [[0, 1, 3, 3], [2, 2, 2, 3]]
+    assert leaders(levels, (np.inf, np.inf)).tolist() == 2 * [[0, 1, 2, 3]]
+
+
+def test_one_behind_the_median_is_outvoted_but_one_ahead_of_it_takes_nobody_along():
+    levels = np.array([[0.0, 1, -14, 2, -1], [0, 1, 14, 2, -1]])[..., None]
+    assert leaders(levels, (30.0, 10.0)).tolist() == [[0, 1, 3, 3, 4], [0, 1, 2, 3, 4]]
 
 
 class Idle(Search):
@@ -84,7 +89,7 @@ class Idle(Search):
 
     @property
     def lost_by(self):
-        return self.limit
+        return self.limit, np.inf
 
 
 @pytest.mark.parametrize(("limit", "sides"), [(30.0, [1, 1]), (np.inf, [-1, 1])])

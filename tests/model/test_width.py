@@ -1,10 +1,12 @@
 """How wide a run is on a described device."""
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from model import toy
 
+from hmcjax import Trace
 from hmcjax.fitting.recover import pose
 from hmcjax.model.width import Device, replica_bytes, width_for
 
@@ -53,3 +55,20 @@ def test_a_fit_takes_the_width_of_its_device(monkeypatch):
         wide.start(0).slots.count.size
         == wide.length.ensembles * wide.schedule.ladder.initial_betas().size
     )
+
+
+def test_a_resumed_run_starts_its_saved_ensembles_on_other_devices(monkeypatch):
+    saved, resumed = pose(toy.TRACE, toy.SITES).length, pose(toy.TRACE, toy.SITES)
+    monkeypatch.setattr(Device, "present", lambda: Device("tpu", 4, 16e9))
+    vars(resumed)["length"] = saved  # as a run's folder does
+    assert resumed.start(0).slots.count.size == saved.ensembles != resumed.width.ensembles
+
+
+def test_fine_and_broad_dips_never_share_a_schedule():
+    def problem(longest_us):
+        tau_us = np.linspace(1, longest_us, 100)
+        return pose(Trace(tau_us, np.cos(tau_us), pulses=32, field_gauss=400), None, ensembles=2)
+
+    broad, other, fine = map(problem, (28, 30, 50))
+    assert broad.lines == fine.lines and broad.replicas == fine.replicas
+    assert broad.form == other.form != fine.form

@@ -1,6 +1,6 @@
-"""Record what release 0.1.0 promised, into `release_0_1_0/`. The tests only read that record.
+"""Record what a release promises, into a new folder `release_X_Y_Z/`. The tests only read those.
 
-Run it with a Python that has 0.1.0 installed: `python -I record.py CHECKOUT_OF_0.1.0`.
+Run it once, as the release is made: `python record.py CHECKOUT`.
 """
 
 import dataclasses
@@ -19,7 +19,9 @@ import numpy as np
 
 import hmcjax
 
-RECORD = Path(__file__).with_name("release_0_1_0")
+RECORD = Path(__file__).with_name("release_0_1_0")  # which also holds the traces of later ones
+RELEASES = sorted(RECORD.parent.glob("release_*"))
+NEW_RECORD = RECORD.with_name(f"release_{hmcjax.__version__.replace('.', '_')}")
 NEW_TAU_US = np.linspace(0.2, 12, 15)
 SCORING = {
     "hmcjax.analysis.metrics": [
@@ -75,8 +77,8 @@ def commands(parser):
 
 
 def record_names(manual):
-    from hmcjax.cli import _parser
-    from hmcjax.spins.settings import Settings
+    from hmcjax.commands.cli import _parser
+    from hmcjax.model.settings import Settings
 
     named, calls, members = set(WORD_IN_CODE.findall(manual)), {}, {}
     modules = dict.fromkeys(("hmcjax", "hmcjax.plots", "hmcjax.mcmc")) | SCORING
@@ -111,31 +113,7 @@ def write_json(name, record):
         return "{\n" + ",\n".join(lines) + "\n }"
 
     sections = ",\n".join(f' "{key}": {section(value)}' for key, value in record.items())
-    (RECORD / name).write_text(f"{{\n{sections}\n}}\n")
-
-
-def record_manual(pages):
-    (RECORD / "programs").mkdir(exist_ok=True)
-    lines = []
-    for page, text in pages.items():
-        if blocks := re.findall(r"^```python\n(.*?)^```$", text, re.M | re.S):
-            (RECORD / "programs" / f"{page}.txt").write_text("\n".join(blocks), encoding="utf-8")
-        for block in re.findall(r"^```\w*\n(.*?)^```$", text, re.M | re.S):
-            lines += re.findall(
-                r"^hmcjax (?:demo|inspect|fit|design|screen|update|check)[^#\n]*", block, re.M
-            )
-    (RECORD / "commands.txt").write_text(
-        "".join(f"{x}\n" for x in sorted(set(map(str.strip, lines))))
-    )
-
-
-def record_traces():
-    bath, tau_us = hmcjax.Bath([-35, 60], [22, 40]), np.linspace(0.1, 8, 60)
-    for seed, (name, field) in enumerate({"first": 311, "second": 200, "third": 250}.items()):
-        made = hmcjax.simulate(bath, tau_us, pulses=16, field_gauss=field, noise=0.02, seed=seed)
-        rows = np.column_stack([made.tau_us, made.pulses, made.field_gauss, made.signal])
-        header = "tau_us,pulses,field_gauss,signal"
-        np.savetxt(RECORD / f"{name}.csv", rows, "%.5g", ",", header=header, comments="")
+    (NEW_RECORD / name).write_text(f"{{\n{sections}\n}}\n")
 
 
 def record_run(name):
@@ -146,18 +124,18 @@ def record_run(name):
     advance = Run.advance
 
     def advance_or_die(run):
-        if name.endswith("killed") and (RECORD / name / "checkpoint" / "state.npz").exists():
+        if name.endswith("killed") and (NEW_RECORD / name / "checkpoint" / "state.npz").exists():
             os.kill(os.getpid(), signal.SIGKILL)
         advance(run)
 
     Run.advance = advance_or_die
-    hmcjax.recover(traces, sites, out=RECORD / name, report=False, **settings)
+    hmcjax.recover(traces, sites, out=NEW_RECORD / name, report=False, **settings)
 
 
 def record_answers():
     answers = {}
-    for name in ("relaxed", "table", "sic"):
-        saved = hmcjax.load(RECORD / name)
+    for name in ("relaxed", "table"):
+        saved = hmcjax.load(NEW_RECORD / name)
         answers[name] = {
             "draw_sums": {key: float(np.nansum(x)) for key, x in saved.draws.items()},
             "predicted": saved.predict(NEW_TAU_US).tolist(),
@@ -168,18 +146,15 @@ def record_answers():
 
 
 def record_all(checkout):
-    assert hmcjax.__version__ == "0.1.0"
-    RECORD.mkdir()
+    NEW_RECORD.mkdir()
     files = [checkout / "README.md", *sorted(checkout.glob("docs/*.md"))]
-    pages = {file.stem: file.read_text(encoding="utf-8") for file in files}
-    record_names("\n".join(pages.values()))
-    record_manual(pages)
-    record_traces()
-    for name in runs():
-        subprocess.run([sys.executable, "-I", __file__, "--run", name])
-    hmcjax.screen([trace("first"), trace("second")], SHORT_TABLE, out=RECORD / "screen", **TABLE)
+    record_names("\n".join(file.read_text(encoding="utf-8") for file in files))
+    for name in ("relaxed", "relaxed-killed", "table", "table-killed"):
+        subprocess.run([sys.executable, __file__, "--run", name])
+    hmcjax.screen([trace("first")], SHORT_TABLE, out=NEW_RECORD / "screen", report=False, **TABLE)
+    (NEW_RECORD / "screen" / "index.html").unlink()
     record_answers()
-    for lock in RECORD.rglob(".lock"):
+    for lock in NEW_RECORD.rglob(".lock"):
         lock.unlink()
 
 

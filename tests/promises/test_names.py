@@ -1,4 +1,4 @@
-"""Programs and commands that were written for release 0.1.0 keep working."""
+"""Programs and commands that were written for a release keep working."""
 
 import argparse
 import dataclasses
@@ -10,14 +10,18 @@ from types import ModuleType
 
 import matplotlib.pyplot as plt
 import pytest
-from promises.record import RECORD, commands, options, parameters
+from promises.record import RECORD, RELEASES, commands, options, parameters
 
 import hmcjax
 from hmcjax.commands import cli
 from hmcjax.model.settings import Settings
 
-NAMES = json.loads((RECORD / "names.json").read_text(encoding="utf-8"))
 MOST_EFFORT = 0.06  # as for today's manual, so that the two share compiled code
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def names(request):
+    return json.loads((request.param / "names.json").read_text(encoding="utf-8"))
 
 
 def broken_arguments(promised, function):
@@ -50,18 +54,18 @@ def broken_options(promised, parser):
     return broken + [flag for flag, new in now.items() if new["required"] and flag not in promised]
 
 
-def test_every_name_takes_its_arguments():
+def test_every_name_takes_its_arguments(names):
     broken = {}
-    for name, promised in NAMES["calls"].items():
+    for name, promised in names["calls"].items():
         thing = pkgutil.resolve_name(name)
         if not (isinstance(thing, type) and issubclass(thing, Exception)):
             broken[name] = broken_arguments(promised, thing)
     assert {name: arguments for name, arguments in broken.items() if arguments} == {}
 
 
-def test_every_class_keeps_its_members():
+def test_every_class_keeps_its_members(names):
     lost = []
-    for name, members in NAMES["members"].items():
+    for name, members in names["members"].items():
         kind = pkgutil.resolve_name(name)
         fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
         has = {*dir(kind), *(field.name for field in fields)}
@@ -70,13 +74,13 @@ def test_every_class_keeps_its_members():
 
 
 @pytest.mark.parametrize("function", [hmcjax.recover, hmcjax.screen])
-def test_every_setting_is_still_a_keyword(function):
-    assert {*NAMES["settings"]} <= {name for name, *_ in parameters(function)}
+def test_every_setting_is_still_a_keyword(function, names):
+    assert {*names["settings"]} <= {name for name, *_ in parameters(function)}
 
 
-@pytest.mark.parametrize("command", NAMES["commands"])
-def test_every_command_takes_its_options(command):
-    assert broken_options(NAMES["commands"][command], commands(cli._parser())[command]) == []
+def test_every_command_takes_its_options(names):
+    for command, promised in names["commands"].items():
+        assert broken_options(promised, commands(cli._parser())[command]) == [], command
 
 
 def test_broken_promises_are_noticed():

@@ -24,6 +24,9 @@ _LAST_ADOPTION = 0.85  # of warm-up
 # In log-likelihood. No prior odds of a few spins make up for it, and many spins add as much again
 # by chance.
 _LOST_BY, _LOST_BY_IF_FINE = 30.0, 60.0
+# Behind the median, which is no lucky draw, twice the usual spread shows a trap of one spin.
+# Among fine dips, adoption frees those.
+_OUTVOTED_BY = 10.0
 # The place in its list that each hint takes: the n-th gets a share of about 1/n.
 _RANKS = np.geomspace(1, 12, FOUND_HINTS // 2).astype(int) - 1
 
@@ -54,9 +57,9 @@ class WindowSearch(Search):
         return self.share / 2 <= progress < _LAST_ADOPTION
 
     @property
-    def lost_by(self) -> float:
+    def lost_by(self) -> tuple[float, float]:
         # Such a fit has bent its readout and its noise, so no one window would look better to it.
-        return _LOST_BY_IF_FINE if self.fine else _LOST_BY
+        return (_LOST_BY_IF_FINE, np.inf) if self.fine else (_LOST_BY, _OUTVOTED_BY)
 
     @property
     def adopts(self) -> bool:
