@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import hmcjax
+from hmcjax.xla import Workload, cpu_options
 
 SITES = hmcjax.Sites.from_couplings([12, -35, 60, -80, 110, 45], [15, 22, 40, 35, 50, 60])
 SETTINGS = {
@@ -65,6 +66,7 @@ def assert_same_run(first, second):
 @contextmanager
 def compilations():
     """Collects an entry for each function that JAX lowers, whatever a cache on disk holds."""
+    cpu_options(Workload(many_kernels=True))  # its probes compile once, in whichever test is first
     seen, listening = [], True
 
     def listen(event, duration, **details):
